@@ -1,0 +1,29 @@
+// Installs what a task needs and is missing, then builds. Usage: node scripts/setup.js [task]
+import { installNpmPackages } from "./lib/npm-packages.js";
+import { run } from "./lib/project.js";
+import { installTools } from "./lib/system-packages.js";
+
+const TOOLS_BY_TASK = {
+  build: [],
+  run: ["redis-server"],
+  test: ["redis-server", "redis-benchmark", "nutcracker", "chromium", "openssl"],
+  python: ["redis-server", "redis-py", "celery"],
+  bench: ["redis-server", "redis-benchmark", "nutcracker"],
+};
+
+try {
+  const task = process.argv[2] ?? "test";
+  if (!Object.hasOwn(TOOLS_BY_TASK, task)) {
+    throw new Error(`Unknown task "${task}"; use one of ${Object.keys(TOOLS_BY_TASK).join(", ")}.`);
+  }
+  const [major, minor] = process.versions.node.split(".").map(Number);
+  if (major < 20 || (major === 20 && minor < 19)) {
+    throw new Error(`Keyloom needs Node 20.19 or later, and this is ${process.version}.`);
+  }
+  installNpmPackages();
+  installTools(TOOLS_BY_TASK[task]);
+  if (!run(process.execPath, ["scripts/build.js"])) throw new Error("The build failed.");
+} catch (error) {
+  console.error(error.message);
+  process.exitCode = 1;
+}
