@@ -1,0 +1,36 @@
+import { startChild, which } from "../scripts/lib/children.js";
+
+const TIME_LIMIT = 120_000;
+
+const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+
+/** Sends about `wanted` requests. redis-benchmark exits with a failure at the first error reply. */
+export async function redisBenchmark(port, load, wanted) {
+  const tests = load.mget ? 1 : load.tests.split(",").length;
+  const wave = load.clients * load.pipeline;
+  const each = Math.ceil(wanted / tests / wave) * wave;
+  const command = load.mget ? ["MGET", ...Array(load.mget).fill("key:__rand_int__")] : ["-t", load.tests];
+  const shape = ["-c", load.clients, "-P", load.pipeline, "-d", load.size, "-r", load.keys, "-n", each];
+  const program = which("redis-benchmark", "valkey-benchmark");
+  const child = startChild(program, ["-h", "127.0.0.1", "-p", port, "--csv", ...shape, ...command], {
+    timeout: TIME_LIMIT,
+  });
+  const { code, signal } = await child.exit;
+
+  const [header, ...rows] = child
+    .output()
+    .split("\n")
+    .filter((line) => line.startsWith('"'))
+    .map((line) => JSON.parse(`[${line}]`));
+  if (code !== 0 || rows.length !== tests) {
+    throw new Error(`redis-benchmark ended with ${signal ?? `status ${code}`}:\n${child.output()}`);
+  }
+  const column = (name) => rows.map((row) => Number(row[header.indexOf(name)]));
+  return {
+    requests: each * tests,
+    // Its clock has whole milliseconds, so a very short run has the rate "inf".
+    seconds: sum(column("rps").map((rate) => each / rate || 0.001)),
+    p50: sum(column("p50_latency_ms")) / tests,
+    p99: sum(column("p99_latency_ms")) / tests,
+  };
+}
