@@ -1,0 +1,183 @@
+/** Faults that no single setting shows. */
+import { netAddress } from "./address.js";
+import { fail, formatPath, type KeyPath, quote, suggest, within } from "./error.js";
+import type { Address, Config, PoolConfig } from "./model.js";
+
+/** Whether a pool uses a feature, under the key that turns it on. */
+const USES = {
+  servers: (pool) => pool.servers.length > 0,
+  cluster: (pool) => pool.cluster,
+  sentinels: (pool) => pool.sentinels,
+  discovery: (pool) => pool.discovery,
+  remove_timeout: (pool) => pool.remove_timeout,
+  auto_eject_hosts: (pool) => pool.auto_eject_hosts,
+  redis_db: (pool) => pool.redis_db !== 0,
+  distribution: (pool) => pool.distribution !== "rendezvous",
+  hash: (pool) => pool.hash !== "crc16",
+  hash_tag: (pool) => pool.hash_tag !== "{}",
+  hash_plugin: (pool) => pool.hash_plugin,
+  read_from: (pool) => pool.read_from !== "primary",
+  copies: (pool) => pool.copies,
+  near_cache: (pool) => pool.near_cache,
+  next_level: (pool) => pool.next_level,
+  backup_pool: (pool) => pool.backup_pool,
+} satisfies Partial<Record<keyof PoolConfig, (pool: PoolConfig) => unknown>>;
+type Feature = keyof typeof USES;
+
+const FAILOVER: Feature[] = ["remove_timeout", "auto_eject_hosts"];
+
+const CONFLICTS: [feature: Feature, excluded: Feature[], reason: string][] = [
+  ["cluster", ["servers", "sentinels", "discovery"], "the cluster lists its own servers"],
+  ["cluster", FAILOVER, "the cluster runs its own failover"],
+  ["cluster", ["redis_db"], "Redis Cluster has only database 0"],
+  ["cluster", ["distribution", "hash", "hash_tag", "hash_plugin"], "the cluster decides where keys live"],
+  ["sentinels", FAILOVER, "Sentinel runs the failover"],
+  ["sentinels", ["discovery"], "Sentinel says where the masters are"],
+  ["discovery", ["servers"], "discovery supplies the whole list of servers"],
+  ["copies", ["cluster", "sentinels"], "those servers are already replicated"],
+  ["copies", FAILOVER, "the other copies stand in for a server that is down"],
+  ["copies", ["near_cache", "next_level", "backup_pool"], "it would bypass the versions that copies compare"],
+  ["near_cache", ["read_from"], "a lagging replica could refill the cache with a value that was just invalidated"],
+];
+
+function refuseRepeats(names: string[], key: string, what: string): void {
+  const seen = new Set<string>();
+  names.forEach((name, index) => {
+    if (seen.has(name)) fail(`the ${what} ${quote(name)} is used twice; each must be different`, key, index);
+    seen.add(name);
+  });
+}
+
+function checkFeatures(pool: PoolConfig): void {
+  for (const [feature, excluded, reason] of CONFLICTS) {
+    const key = USES[feature](pool) ? excluded.find((other) => USES[other](pool)) : undefined;
+    if (key) fail(`cannot go with ${feature}, because ${reason}; remove one of them`, key);
+  }
+  if (pool.read_from !== "primary" && !pool.cluster && !pool.sentinels) {
+    fail("needs cluster or sentinels to find the replicas; add one of them, or remove it", "read_from");
+  }
+  if (pool.redis_user && !pool.redis_auth) fail("has no password; set redis_auth too", "redis_user");
+  if (pool.distribution === "random") {
+    const key = (["copies", "near_cache"] as const).find((feature) => pool[feature]);
+    if (key) fail("cannot go with distribution: random, under which a key has no owner; choose another one", key);
+  }
+}
+
+function checkServers(pool: PoolConfig): void {
+  const { servers, replacement_hosts: spares, copies } = pool;
+  if (servers.length === 0 && !pool.cluster && !pool.discovery) {
+    fail(
+      `has no servers; ${pool.sentinels ? "name the masters there" : "list them, or set cluster or discovery"}`,
+      "servers",
+    );
+  }
+  refuseRepeats(
+    servers.map(({ name }) => name),
+    "servers",
+    "server name",
+  );
+  refuseRepeats(
+    spares.map(({ address }) => address),
+    "replacement_hosts",
+    "address",
+  );
+  if (spares.length > 0 && pool.remove_timeout === undefined) {
+    fail("would never be used without remove_timeout; set it, for example to 5s", "replacement_hosts");
+  }
+  spares.forEach(({ address }, index) => {
+    if (!servers.some((server) => server.address === address)) return;
+    fail(`${address} is already one of the servers; a spare must be a separate Redis`, "replacement_hosts", index);
+  });
+  if (copies && copies.write_quorum > copies.count) {
+    fail(`is more than the ${copies.count} copies; lower it`, "copies", "write_quorum");
+  }
+  if (copies && !pool.discovery && copies.count > servers.length) {
+    fail(
+      `${copies.count} copies need as many servers, and the pool has ${servers.length}; add some or lower it`,
+      "copies",
+    );
+  }
+}
+
+/** The pools that a pool sends commands to, each with the key that names it. */
+function references(pool: PoolConfig): { target: string; path: KeyPath }[] {
+  const links = (["backup_pool", "mirror", "next_level"] as const).flatMap((key) =>
+    pool[key] ? [{ target: pool[key].pool, path: [key] }] : [],
+  );
+  return [...links, ...pool.routes.map((route, index) => ({ target: route.pool, path: ["routes", index] }))];
+}
+
+function checkReferences({ pools }: Config): void {
+  const referred = new Set<string>();
+  const visit = (name: string, trail: string[]) => {
+    for (const { target, path } of references(pools[name])) {
+      within(["pools", name, ...path], () => {
+        if (!Object.hasOwn(pools, target))
+          fail(`there is no pool ${quote(target)}; ${suggest(target, Object.keys(pools))}`);
+        if (trail.includes(target)) fail(`makes a loop (${[...trail, target].join(" → ")}); point it at another pool`);
+      });
+      if (!referred.has(target)) visit(target, [...trail, target]);
+      referred.add(target);
+    }
+  };
+  for (const name of Object.keys(pools)) visit(name, [name]);
+  for (const { name, listen } of Object.values(pools)) {
+    if (listen || referred.has(name)) continue;
+    fail(
+      "is missing, and no other pool refers to this one; add an address such as 127.0.0.1:7379",
+      "pools",
+      name,
+      "listen",
+    );
+  }
+}
+
+/** Whether two listeners would compete for one socket. */
+function collide(first: Address, second: Address): boolean {
+  const a = netAddress(first);
+  const b = netAddress(second);
+  if ("path" in a || "path" in b) return first === second;
+  const covers = (host: string, other: string) => host === "::" || (host === "0.0.0.0" && !other.includes(":"));
+  return a.port !== 0 && a.port === b.port && (a.host === b.host || covers(a.host, b.host) || covers(b.host, a.host));
+}
+
+function checkListeners({ pools, admin, stats }: Config): void {
+  const listeners = [
+    ...Object.values(pools).map(({ name, listen }) => ({ path: ["pools", name], listen })),
+    { path: ["admin"], listen: admin?.listen },
+    { path: ["stats"], listen: stats?.listen },
+  ].flatMap(({ path, listen }) => (listen ? [{ path, address: listen.address }] : []));
+  listeners.forEach(({ path, address }, index) => {
+    const earlier = listeners.slice(0, index).find((other) => collide(other.address, address));
+    if (earlier) fail(`${address} is taken by ${formatPath(earlier.path)}; choose another address`, ...path, "listen");
+  });
+}
+
+export function checkCombinations(config: Config): void {
+  const pools = Object.values(config.pools);
+  if (pools.length === 0) fail("is empty; add a pool with listen and servers", "pools");
+  if (config.state_file && config.shared_state) {
+    fail("cannot go with shared_state, which stores the same things; remove one of them", "state_file");
+  }
+  for (const pool of pools) {
+    within(["pools", pool.name], () => {
+      if (!/^\P{Cc}+$/u.test(pool.name)) fail("a pool's name cannot be empty or hold control characters; rename it");
+      checkFeatures(pool);
+      checkServers(pool);
+      refuseRepeats(
+        pool.users.map(({ name }) => name),
+        "users",
+        "user name",
+      );
+      refuseRepeats(
+        pool.routes.map(({ prefix }) => prefix),
+        "routes",
+        "prefix",
+      );
+      const own = pool.servers.findIndex(({ address }) => address === pool.listen?.address);
+      if (own >= 0) fail("is the address that the pool listens on; point it at a Redis server", "servers", own);
+    });
+  }
+  checkReferences(config);
+  checkListeners(config);
+}

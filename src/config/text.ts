@@ -1,0 +1,34 @@
+import { readFileSync } from "node:fs";
+import { fail } from "./error.js";
+
+const READ_FAULTS: Record<string, string> = {
+  ENOENT: "it does not exist; check the path",
+  EISDIR: "it is a folder; name a file",
+  EACCES: "permission is denied; let the proxy's user read it",
+};
+
+/** Without a byte-order mark, zero bytes give a wide encoding away, as YAML's specification describes. */
+function decode(bytes: Buffer): string {
+  const start = bytes.toString("hex", 0, 4);
+  if (/^(0000|fffe0000|..000000)/.test(start)) fail("the file is in UTF-32 or is not text; save it as UTF-8");
+  if (/^(feff|00)/.test(start)) return new TextDecoder("utf-16be").decode(bytes);
+  return new TextDecoder(/^(fffe|..00)/.test(start) ? "utf-16le" : "utf-8").decode(bytes);
+}
+
+/** Reads UTF-8 or UTF-16 with any line ends. Bytes that are not valid become U+FFFD. */
+export function readText(path: string, shownAs = path): string {
+  let bytes: Buffer;
+  try {
+    bytes = readFileSync(path);
+  } catch (error) {
+    const code = (error as NodeJS.ErrnoException).code ?? "";
+    fail(`cannot read ${shownAs}: ${READ_FAULTS[code] ?? `${code}; check the path`}`);
+  }
+  return (
+    decode(bytes)
+      .replace(/^\ufeff+/, "")
+      .replace(/\r*\n|\r/g, "\n")
+      // biome-ignore lint/suspicious/noControlCharactersInRegex: DOS tools end a file with Ctrl-Z
+      .replace(/\n\x1a\n?$/, "\n")
+  );
+}

@@ -1,0 +1,162 @@
+/** Reads YAML into maps, lists and the exact text of each scalar, so that a password such as 007 stays as it is. */
+
+import type { Pair, YAMLMap } from "yaml";
+import {
+  type ErrorCode,
+  isAlias,
+  isMap,
+  isScalar,
+  isSeq,
+  LineCounter,
+  type Node,
+  parseDocument,
+  type Scalar,
+} from "yaml";
+import { ConfigError, type KeyPath } from "./error.js";
+
+export interface YamlFile {
+  tree: unknown;
+  /** The line of `path`, or of the nearest thing above it that the file has. */
+  lineOf(path: KeyPath): number | undefined;
+}
+
+/** Bounds what aliases can expand to. */
+const MAX_VALUES = 1_000_000;
+const MAX_DEPTH = 64;
+const SECRET_KEYS: PropertyKey[] = ["redis_auth", "password", "passphrase", "token"];
+
+const QUOTE_IT = "put the value in 'single quotes' if it has odd characters";
+const ALIGN_IT = `check the indentation and the space after each colon, and ${QUOTE_IT}`;
+
+/** The parser's own messages can quote the source, which may be a password. */
+const SYNTAX_FAULTS: Partial<Record<ErrorCode, string>> = {
+  TAB_AS_INDENT: "the line is indented with a tab; YAML needs spaces",
+  MULTIPLE_DOCS: "a second YAML document starts here; merge it into the first",
+  BAD_DQ_ESCAPE: "a backslash in double quotes starts an escape; use 'single quotes'",
+  BAD_SCALAR_START: `YAML reserves the first character of this value; ${QUOTE_IT}`,
+  TAG_RESOLVE_FAILED: `a value that starts with ! is a YAML tag; ${QUOTE_IT}`,
+  MISSING_CHAR: `a closing quote or bracket, a comma or a colon is missing here or just above; ${ALIGN_IT}`,
+};
+
+// Unquoted, `{ token: ${T} }` and `[::1]:6379` are not YAML, but their meaning is plain. Their brackets hide behind
+// Unicode noncharacters while the text is parsed.
+const BRACKETS = "{}[]";
+const MASKS = "\ufdd0\ufdd1\ufdd2\ufdd3";
+
+function mask(text: string): string {
+  return text.replace(/\$\{\w+(:-[^\s{}"']*)?\}|\[[\da-f.]*:[\da-f.]*:[\da-f:.]*(%\w+)?\](?=:[\d$])/gi, (match) =>
+    match.replace(/[{}[\]]/g, (bracket) => MASKS[BRACKETS.indexOf(bracket)]),
+  );
+}
+
+function unmask(text: string): string {
+  return text.replace(/[\ufdd0-\ufdd3]/g, (hidden) => BRACKETS[MASKS.indexOf(hidden)]);
+}
+
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+class TreeReader {
+  private readonly counter = new LineCounter();
+  private readonly document;
+  private readonly lines = new Map<string, number>();
+  private values = 0;
+
+  constructor(text: string) {
+    const options = { lineCounter: this.counter, uniqueKeys: false, prettyErrors: false, logLevel: "error" } as const;
+    this.document = parseDocument(mask(text), options);
+  }
+
+  read(): YamlFile {
+    const { errors, warnings, contents } = this.document;
+    const fault = errors[0] ?? warnings.find(({ code }) => code === "TAG_RESOLVE_FAILED");
+    if (fault) {
+      const problem = SYNTAX_FAULTS[fault.code] ?? `this line or the next is not valid YAML; ${ALIGN_IT}`;
+      throw new ConfigError(problem, { line: this.counter.linePos(fault.pos[0]).line });
+    }
+    return { tree: isMap(contents) ? this.value(contents, []) : undefined, lineOf: (path) => this.lineOf(path) };
+  }
+
+  private lineOf(path: KeyPath): number | undefined {
+    if (path.length === 0) return undefined;
+    return this.lines.get(JSON.stringify(path)) ?? this.lineOf(path.slice(0, -1));
+  }
+
+  private line(node: unknown): number {
+    return this.counter.linePos((node as Node | null)?.range?.[0] ?? 0).line;
+  }
+
+  private refuse(problem: string, node: unknown, path: KeyPath): never {
+    throw new ConfigError(problem, { line: this.line(node), path });
+  }
+
+  private value(node: unknown, path: KeyPath, hops = 0): unknown {
+    if (++this.values > MAX_VALUES || path.length + hops > MAX_DEPTH) {
+      this.refuse("aliases or nesting make the file too large; write it more plainly", node, path.slice(0, 3));
+    }
+    if (isAlias(node)) {
+      const target = node.resolve(this.document);
+      if (!target) this.refuse(`a value that starts with * is an alias, and it has no anchor; ${QUOTE_IT}`, node, path);
+      return this.value(target, path, hops + 1);
+    }
+    if (isSeq(node)) {
+      return node.items.map((item, index) => {
+        this.lines.set(JSON.stringify([...path, index]), this.line(item));
+        return this.value(item, [...path, index], hops);
+      });
+    }
+    if (!isMap(node)) return this.scalar(node as Scalar, path);
+    return path.at(-1) === "hash_tag" && node.items.length === 0 ? "{}" : this.map(node, path, hops);
+  }
+
+  private map(node: YAMLMap, path: KeyPath, hops: number): Record<string, unknown> {
+    const inherited: unknown[] = [];
+    const own = new Map<string, unknown>();
+    for (const pair of node.items) {
+      const key = this.key(pair, path);
+      if (key === "<<") inherited.push(...[this.value(pair.value, path, hops + 1)].flat());
+      else if (own.has(key)) this.refuse("is set twice; keep one", pair.key, [...path, key]);
+      else own.set(key, this.value(pair.value, [...path, key], hops));
+    }
+    for (const pair of node.items) this.lines.set(JSON.stringify([...path, this.key(pair, path)]), this.line(pair.key));
+    if (!inherited.every(isRecord)) this.refuse("<< merges maps only; point it at one", node, path);
+    return Object.assign({}, ...inherited.reverse(), Object.fromEntries(own));
+  }
+
+  private key({ key, value }: Pair, path: KeyPath): string {
+    // A key with no colon may be the tail of a password that holds a comma, so it is not named.
+    if (!isScalar(key) || value === null) this.refuse(`an entry is not key: value; ${ALIGN_IT}`, key, path);
+    const name = this.text(key, path);
+    if (name === "__proto__") this.refuse("__proto__ cannot be a name; choose another", key, path);
+    if (key.type === "PLAIN" && /^[\s\u200b]/.test(name)) {
+      this.refuse("the line is indented with a no-break or other special space; use plain spaces", key, path);
+    }
+    return name;
+  }
+
+  private text(node: Scalar, path: KeyPath): string {
+    const text = unmask(node.source ?? String(node.value));
+    if (text.includes("\ufffd")) this.refuse("has bytes that are not UTF-8; save the file as UTF-8", node, path);
+    if (node.type === "PLAIN" && /^[“‘„].*[”’“]$/.test(text)) {
+      this.refuse("is in typographic quotes; use straight ones", node, path);
+    }
+    return text;
+  }
+
+  private scalar(node: Scalar, path: KeyPath): unknown {
+    const text = this.text(node, path);
+    if (path[0] === "plugins" && path[2] === "options") return typeof node.value === "string" ? text : node.value;
+    if (node.value !== null) return text;
+    if (text === "") this.refuse(`has no value; give it one or remove it, and ${QUOTE_IT}`, node, path);
+    // Reading a password of null or ~ as no password would open the pool.
+    if (SECRET_KEYS.includes(path[path.length - 1])) {
+      this.refuse("YAML reads this as no value; put it in quotes, or remove the key", node, path);
+    }
+    return undefined;
+  }
+}
+
+export function readYaml(text: string): YamlFile {
+  return new TreeReader(text).read();
+}
