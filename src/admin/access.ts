@@ -34,7 +34,7 @@ function isOwnName(host: string | undefined, address: Address): boolean {
 /** Why this request needs the token, if it does. */
 function tokenReason(access: Access, headers: IncomingHttpHeaders, address: Address): string | undefined {
   if (access === "change") return "a change needs the admin token";
-  const local = address.startsWith("/") || isLoopback(address);
+  const local = isLoopback(address);
   if (local && !isOwnName(headers.host, address)) {
     return "reaching a loopback listener under another host name needs the admin token";
   }

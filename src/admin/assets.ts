@@ -21,10 +21,12 @@ export function assetRoutes(): Route[] {
     ["/assets/uplot.js", resolve("uplot/dist/uPlot.esm.js")],
     ["/assets/uplot.css", resolve("uplot/dist/uPlot.min.css")],
   ];
-  return files.map(([path, file]) => ({
-    method: "GET",
-    path,
-    access: "open",
-    answer: async () => ({ type: `${TYPES[extname(file)]}; charset=utf-8`, body: await readFile(file) }),
-  }));
+  return files
+    .filter(([, file]) => extname(file) in TYPES)
+    .map(([path, file]) => ({
+      method: "GET",
+      path,
+      access: "open",
+      answer: async () => ({ type: `${TYPES[extname(file)]}; charset=utf-8`, body: await readFile(file) }),
+    }));
 }

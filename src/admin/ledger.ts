@@ -143,6 +143,13 @@ export class Ledger {
       const remains = ({ pool, server }: Reading) => keyOf(pool, server) !== key;
       this.counts.traffic.keep(remains);
       this.counts.counters.keep(remains);
+      // Its events pass to its pool, whose count of failovers must not fall.
+      const events = this.events.all().filter((event) => !remains(event));
+      this.events.keep(remains);
+      for (const event of events) {
+        this.events.add({ ...event, server: "" });
+        this.eventTimes.delete(keyOf(event.pool, event.server, event.name));
+      }
     }
   }
 }

@@ -17,7 +17,7 @@ import {
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 
 /** Events that take a name away from the server that had it. */
-export const FAILOVER_KINDS = ["replaced", "removed", "ejected", "switched"];
+const FAILOVER_KINDS = ["replaced", "removed", "ejected", "switched"];
 
 const SERVER_COUNTERS = [
   ["request_bytes", "server_sent_bytes_total", "Bytes of commands written to the server."],

@@ -24,20 +24,20 @@ export interface AdminOptions {
   clean?: boolean;
 }
 
-async function configOf({ confFile }: AdminOptions): Promise<Config> {
+function configOf({ confFile }: AdminOptions): Config {
   if (confFile === undefined) throw new Error("name the proxy's config file with -c FILE");
   return loadConfig(confFile);
 }
 
 export async function status(options: AdminOptions): Promise<void> {
-  const report = await (await runningProxy(await configOf(options), options.pool)).status();
+  const report = await (await runningProxy(configOf(options), options.pool)).status();
   console.log(options.json ? JSON.stringify(report, null, 2) : statusView(report));
 }
 
 export async function locate(text: string, options: AdminOptions): Promise<void> {
   if (options.hex && !/^([0-9a-f]{2})*$/i.test(text)) throw new Error("with --hex, give two hex digits for each byte");
   const key = Buffer.from(text, options.hex ? "hex" : "utf8");
-  const config = await configOf(options);
+  const config = configOf(options);
   let source = "proxy";
   let locations: KeyLocation[];
   try {
@@ -57,7 +57,7 @@ export async function locate(text: string, options: AdminOptions): Promise<void>
 }
 
 export async function rejoin(name: string, options: AdminOptions): Promise<void> {
-  const proxy = await runningProxy(await configOf(options), options.pool);
+  const proxy = await runningProxy(configOf(options), options.pool);
   const message = await proxy.rejoin(name, options.clean ? "clean" : options.keep ? "keep" : undefined);
   console.log(options.json ? JSON.stringify({ server: name, message }) : printable(message));
 }
@@ -89,7 +89,7 @@ async function watch(first: Top, read: () => Promise<Top>): Promise<void> {
 }
 
 export async function top(options: AdminOptions): Promise<void> {
-  const config = await configOf(options);
+  const config = configOf(options);
   const read = async () => {
     const names = ["status", "hotkeys", "slowlog"];
     const entries = names.map(async (name) => [name, await adminReport(config, name, options.pool)]);

@@ -96,7 +96,7 @@ export function topView({ status, hotkeys, slowlog }: Top, rows: number): string
     .flatMap(({ name, commands = [] }) => commands.map((command) => ({ pool: name, ...command })))
     .filter(({ rates }) => rates.requests > 0)
     .sort((a, b) => b.rates.requests - a.rates.requests);
-  const list = <Row extends { pool: string }>(title: string, all: Row[], columns: Column<Row>[]) =>
+  const list = <Row extends { pool: string }>(title: string, all: Row[], columns: Column<NoInfer<Row>>[]) =>
     [styled("bold", title), ...table(all.slice(0, rows), [...pool, ...columns], "none")].join("\n");
   return [
     statusView(status),
