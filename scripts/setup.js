@@ -1,5 +1,5 @@
 // Installs what a task needs and is missing, then builds. Usage: node scripts/setup.js [task]
-import { installNpmPackages } from "./lib/npm-packages.js";
+import { installNpmPackages, repairGlobalGitInstall } from "./lib/npm-packages.js";
 import { run } from "./lib/project.js";
 import { installTools } from "./lib/system-packages.js";
 
@@ -21,6 +21,7 @@ try {
     throw new Error(`Keyloom needs Node 20.19 or later, and this is ${process.version}.`);
   }
   installNpmPackages();
+  repairGlobalGitInstall();
   installTools(TOOLS_BY_TASK[task]);
   if (!run(process.execPath, ["scripts/build.js"])) throw new Error("The build failed.");
 } catch (error) {
