@@ -1,0 +1,73 @@
+#!/usr/bin/env node
+import { createRequire } from "node:module";
+import { Command, Option } from "commander";
+import { configWarnings } from "../config/warnings.js";
+import { addAdminCommands } from "./admin-commands.js";
+import { daemonize, isDaemon, reportStart } from "./daemon.js";
+import { addFlags, configFile, configLoader, type Flags, requireConfigFile } from "./flags.js";
+
+const { version } = createRequire(import.meta.url)("../../package.json") as { version: string };
+
+const EXAMPLES = `
+Examples:
+  keyloom 127.0.0.1:6380 127.0.0.1:6381:2   shard over two servers, the second twice as heavy
+  keyloom -c keyloom.yml                    run a config file
+  keyloom -c keyloom.yml -t                 only check it
+  keyloom status -c keyloom.yml             ask the running proxy, through its admin listener
+
+Signals: SIGHUP reloads the config and reopens the log; SIGTERM and SIGINT stop gracefully.`;
+
+async function run(servers: string[], flags: Flags): Promise<void> {
+  if (flags.describeStats) {
+    console.log((await import("../admin/stats-port.js")).describeStats());
+    return;
+  }
+  if (servers.length === 0 && configFile(flags) === undefined) {
+    program.error(`keyloom: give servers as arguments, or a config file with -c\n\n${program.helpInformation()}`);
+  }
+  const load = configLoader(servers, flags);
+  if (flags.testConf) {
+    const config = load();
+    for (const warning of configWarnings(config)) console.error(`keyloom: warning: ${warning}`);
+    // Deploy scripts written for twemproxy look for these words on standard error.
+    console.error(`keyloom: configuration ${config.file ? `file '${configFile(flags)}' ` : ""}syntax is ok`);
+  } else if (flags.daemonize && !isDaemon) {
+    await daemonize();
+  } else {
+    await (await import("./serve.js")).serve(load, flags);
+  }
+}
+
+const program: Command = new Command("keyloom")
+  .description("Makes a fleet of Redis or Valkey servers behave like one Redis.")
+  .usage("[options] [servers...]\n       keyloom <command> [options]")
+  .argument("[servers...]", "host:port[:weight], for one pool with no config file")
+  .version(version, "-V, --version", "show the version and exit")
+  .helpOption("-h, --help", "show this help")
+  .addOption(new Option("-?").hideHelp())
+  .on("option:?", () => program.help())
+  .addHelpText("after", EXAMPLES)
+  .hook("preSubcommand", () => void program.setOptionValue("confFile", configFile(program.opts())))
+  .action(run);
+addFlags(program);
+addAdminCommands(program);
+
+program
+  .command("convert")
+  .description("print the Keyloom config that behaves as a twemproxy file does")
+  .argument("[file]", "the twemproxy file, if -c does not name it")
+  .action(async (file?: string) => {
+    const { convertConfig } = await import("../config/convert.js");
+    process.stdout.write(convertConfig(file ?? requireConfigFile(program.opts())));
+  });
+
+for (const command of program.commands) command.addHelpText("after", "\nName the config file with -c <file>.");
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  const message = error instanceof Error ? error.message : String(error);
+  console.error(`keyloom: ${message}`);
+  await reportStart(message);
+  process.exit(1);
+}

@@ -1,0 +1,95 @@
+import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { formatAddress } from "../config/address.js";
+import type { Config } from "../config/model.js";
+import { Supervisor } from "../server/supervisor.js";
+import { messageOf } from "../topology/connection.js";
+import { reportStart } from "./daemon.js";
+import type { Flags } from "./flags.js";
+import { Log } from "./log.js";
+
+/** `npm` and `npx` pass on a Ctrl-C that the terminal has sent here too; that echo is not a second request. */
+const ECHO_WINDOW = 500;
+
+function keepPidFile(path: string): void {
+  try {
+    writeFileSync(path, String(process.pid));
+  } catch (error) {
+    throw new Error(`cannot write the pid file: ${messageOf(error)}`);
+  }
+  process.on("exit", () => {
+    try {
+      // A successor may have written its own by now.
+      if (readFileSync(path, "utf8") === String(process.pid)) rmSync(path);
+    } catch {
+      // It is gone already.
+    }
+  });
+}
+
+function handleSignals(log: Log, starting: Promise<Supervisor>): void {
+  const { logger } = log;
+  // A failed start and a failed reload report themselves.
+  const onceStarted = (act: (supervisor: Supervisor) => unknown) => void starting.then(act).catch(() => {});
+  let stoppingSince: number | undefined;
+  const stop = (signal: string) => {
+    if (stoppingSince !== undefined) {
+      if (Date.now() - stoppingSince > ECHO_WINDOW) process.exit(1);
+      return;
+    }
+    stoppingSince = Date.now();
+    logger.info(`${signal}: finishing the commands under way; send it again to stop at once`);
+    onceStarted(async (supervisor) => {
+      await supervisor.close().catch((error) => logger.error(`cannot stop cleanly: ${messageOf(error)}`));
+      logger.info("stopped");
+      process.exit(0);
+    });
+  };
+  const adjust = (step: 1 | -1) => () => {
+    log.adjust(step);
+    onceStarted((supervisor) => supervisor.workers.setLevel(log.level));
+  };
+  // A listener also keeps SIGUSR1 from opening Node's inspector.
+  const ignore = (signal: string) => logger.info(`${signal} has no effect`);
+  process.on("SIGTERM", stop).on("SIGINT", stop).on("SIGUSR1", ignore).on("SIGUSR2", ignore);
+  process.on("SIGTTIN", adjust(1)).on("SIGTTOU", adjust(-1));
+  process.on("SIGHUP", () => {
+    try {
+      log.reopen();
+    } catch (error) {
+      logger.error(messageOf(error));
+    }
+    onceStarted((supervisor) => supervisor.reload());
+  });
+}
+
+function announceReady(supervisor: Supervisor): void {
+  const listening = Object.values(supervisor.config.pools).filter(({ listen }) => listen);
+  const pools = Object.fromEntries(listening.map(({ name }) => [name, supervisor.address(name)]));
+  const places = Object.entries(pools).map(([name, address]) => `pool ${name} on ${address}`);
+  const bound = supervisor.admin.address;
+  const admin = bound && ("path" in bound ? bound.path : formatAddress(bound.host, bound.port));
+  if (admin) places.push(`admin on ${admin.startsWith("/") ? admin : `http://${admin}`}`);
+  supervisor.logger.info({ pools, admin }, `ready: ${places.join(", ")}`);
+}
+
+/** Runs the proxy until a signal stops it. */
+export async function serve(load: () => Config, flags: Flags): Promise<void> {
+  const log = await Log.open(flags.verbose, flags.output);
+  const { logger } = log;
+  process.on("uncaughtException", (err) => {
+    logger.fatal({ err }, `stopping on an internal error: ${messageOf(err)}`);
+    process.exit(1);
+  });
+  const starting = Supervisor.start({ load, logger });
+  handleSignals(log, starting);
+  try {
+    const supervisor = await starting;
+    if (flags.pidFile !== undefined) keepPidFile(flags.pidFile);
+    announceReady(supervisor);
+  } catch (error) {
+    if (flags.output !== undefined) logger.fatal(messageOf(error));
+    await starting.then((supervisor) => supervisor.close()).catch(() => {});
+    throw error;
+  }
+  await reportStart();
+}

@@ -1,0 +1,53 @@
+/** What a reload changes, in words. */
+import { isDeepStrictEqual } from "node:util";
+import type { Config } from "../config/model.js";
+import { movedShare } from "../placement/placement.js";
+import { owners } from "../topology/layout.js";
+import type { Snapshot } from "../topology/snapshot.js";
+import type { Snapshots } from "./workers.js";
+
+/** Keeps the settings that only a restart can change as they are, with a note on each that was edited. */
+export function keepFixed(running: Config, wanted: Config): { config: Config; notes: string[] } {
+  const { state_file, shared_state } = running;
+  // One worker runs inside the supervisor, and its clients cannot be handed to another process.
+  const workers = running.workers === 1 || wanted.workers === 1 ? running.workers : wanted.workers;
+  const config = { ...wanted, state_file, shared_state, workers };
+  const kept: string[] = (["state_file", "shared_state", "workers"] as const).filter(
+    (key) => !isDeepStrictEqual(config[key], wanted[key]),
+  );
+  for (const { name, listen, backlog, reuseport } of Object.values(wanted.pools)) {
+    const old = running.pools[name];
+    if (!listen || old?.listen?.address !== listen.address) continue;
+    if (old.backlog !== backlog) kept.push(`backlog of pool ${name}`);
+    if (old.reuseport !== reuseport) kept.push(`reuseport of pool ${name}`);
+  }
+  return { config, notes: kept.map((setting) => `the change of ${setting} needs a restart`) };
+}
+
+function changedKeys<T extends object>(before: T, after: T): string[] {
+  const keys = new Set([...Object.keys(before), ...Object.keys(after)]) as Set<keyof T & string>;
+  return [...keys].filter((key) => !isDeepStrictEqual(before[key], after[key]));
+}
+
+function describeMove(before: Snapshot, after: Snapshot): string {
+  const layout = (snapshot: Snapshot) => ({ rule: snapshot.rule, members: owners(snapshot) });
+  const same = after.slots || after.servers.length === 0 || isDeepStrictEqual(layout(before), layout(after));
+  const share = same ? 0 : movedShare(layout(before), layout(after));
+  return share === 0
+    ? "no key moves"
+    : `${(share * 100).toFixed(1)}% of keys move to another server, without their data`;
+}
+
+/** Names settings but never their values, which may be secrets. */
+export function describeChanges(before: Config, after: Config, was: Snapshots, now: Snapshots): string[] {
+  const changes = changedKeys(before, after)
+    .filter((key) => key !== "pools")
+    .map((key) => `${key} changed`);
+  for (const name of changedKeys(before.pools, after.pools)) {
+    const [old, pool] = [before.pools[name], after.pools[name]];
+    if (!old || !pool) changes.push(`pool ${name} ${pool ? "added" : "removed"}`);
+    else
+      changes.push(`pool ${name}: ${changedKeys(old, pool).join(", ")} changed, ${describeMove(was[name], now[name])}`);
+  }
+  return changes;
+}

@@ -1,0 +1,102 @@
+import type { Logger } from "pino";
+import type { Config, PoolConfig } from "../config/model.js";
+import { messageOf } from "../topology/connection.js";
+import type { TopologySource } from "../topology/source.js";
+import type { Ledger } from "../topology/state/ledger.js";
+import type { Prepared } from "./listeners.js";
+import { openSource, sourceKind } from "./sources.js";
+import type { Timeline } from "./timeline.js";
+import type { Snapshots, Workers } from "./workers.js";
+
+interface Surroundings {
+  logger: Logger;
+  ledger: Ledger;
+  timeline: Timeline;
+  workers: Workers;
+  config(): Config;
+}
+
+type Entries = Map<string, { source: TopologySource; config: PoolConfig }>;
+
+/** The topology source of each pool. */
+export class Deciders {
+  private entries: Entries = new Map();
+
+  constructor(private readonly around: Surroundings) {}
+
+  find(pool: string): TopologySource | undefined {
+    return this.entries.get(pool)?.source;
+  }
+
+  get(pool: string): TopologySource {
+    const source = this.find(pool);
+    if (!source) throw new Error(`there is no pool ${pool}; the pools are ${[...this.entries.keys()].join(", ")}`);
+    return source;
+  }
+
+  snapshots(config: Config): Snapshots {
+    return Object.fromEntries(Object.keys(config.pools).map((pool) => [pool, this.get(pool).snapshot]));
+  }
+
+  /** Until the commit or the abort, the pools of both configs can be found. */
+  async prepare(config: Config): Promise<Prepared> {
+    const { ledger, logger } = this.around;
+    const before = this.entries;
+    const next: Entries = new Map();
+    const undos: (() => Promise<unknown>)[] = [];
+    const absentFrom = (entries: Entries, other: Entries) =>
+      [...entries].filter(([pool, { source }]) => other.get(pool)?.source !== source);
+    const settle = async (kept: Entries, dropped: Entries) => {
+      this.entries = kept;
+      for (const [pool, { source }] of absentFrom(dropped, kept)) {
+        await source.close();
+        if (!kept.has(pool)) ledger.report(pool, undefined);
+      }
+    };
+    const abort = async () => {
+      await settle(before, next);
+      for (const undo of undos)
+        await undo().catch((error) => logger.error(`cannot undo a reload: ${messageOf(error)}`));
+    };
+    try {
+      for (const pool of Object.values(config.pools)) {
+        const old = before.get(pool.name);
+        const kept = old && sourceKind(old.config) === sourceKind(pool) ? old : undefined;
+        const stored = ledger.pool(pool.name);
+        await kept?.source.reconfigure(pool);
+        next.set(pool.name, { source: kept?.source ?? (await this.open(pool)), config: pool });
+        // The stored state goes back first, so that the old addresses do not read as an edit that ends a failover.
+        const restore = () =>
+          ledger.update(pool.name, (draft) => Object.assign(draft, { abandoned: undefined }, stored));
+        if (ledger.pool(pool.name) !== stored) undos.push(restore);
+        if (kept) undos.push(() => kept.source.reconfigure(kept.config));
+      }
+    } catch (error) {
+      await abort();
+      throw error;
+    }
+    this.entries = new Map([...before, ...next]);
+    const commit = async () => {
+      await settle(next, before);
+      for (const [, { source }] of absentFrom(next, before)) source.start();
+    };
+    return { commit, abort };
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.entries.values()].map(({ source }) => source.close()));
+  }
+
+  private async open(config: PoolConfig): Promise<TopologySource> {
+    const { logger, ledger, timeline, workers } = this.around;
+    const pool = config.name;
+    const source: TopologySource = await openSource(config, {
+      logger: logger.child({ pool }),
+      ledger,
+      config: this.around.config,
+      publish: (snapshot) => workers.publish(pool, snapshot, () => this.find(pool) === source),
+      announce: (event) => timeline.add({ pool, ...event }),
+    });
+    return source;
+  }
+}

@@ -1,0 +1,184 @@
+/**
+ * The process that owns the ports and makes every decision.
+ *
+ *   clients ──▶ Listeners ──socket──▶ Workers (one Engine here, or several in child processes)
+ *                                        ▲ snapshots      │ observations, PROXY commands
+ *   Ledger (stored state) ◀──────────▶ Deciders ◀─────────┘
+ */
+import type { Logger } from "pino";
+import type { AdminEndpoint, AdminHost, KeyLocation } from "../admin/host.js";
+import type { Address, Config } from "../config/model.js";
+import { configWarnings } from "../config/warnings.js";
+import { messageOf } from "../topology/connection.js";
+import { Serial } from "../topology/serial.js";
+import type { NodeStatus, Snapshot, TopologyEvent } from "../topology/snapshot.js";
+import { Ledger, newProxyId } from "../topology/state/ledger.js";
+import { LocalStore } from "../topology/state/store.js";
+import { describeChanges, keepFixed } from "./changes.js";
+import { Deciders } from "./deciders.js";
+import { Listeners, type Prepared } from "./listeners.js";
+import { SidePort } from "./side-ports.js";
+import { Timeline } from "./timeline.js";
+import { Workers } from "./workers.js";
+
+export interface SupervisorOptions {
+  /** Gives the config, at the start and at each reload. */
+  load(): Config;
+  logger: Logger;
+  pluginObjects?: unknown[];
+}
+
+export class Supervisor implements AdminHost {
+  readonly logger: Logger;
+  readonly startedAt = Date.now();
+  readonly endpoints: AdminEndpoint[] = [];
+  readonly admin = new SidePort("admin", this);
+  readonly workers: Workers;
+  private readonly statsPort = new SidePort("stats", this);
+  private readonly events: Timeline;
+  private readonly listeners: Listeners;
+  private readonly deciders: Deciders;
+  private readonly reloads = new Serial();
+  /** The config that is being applied, or else the current one. */
+  private newest: Config;
+  private started = false;
+  private closed?: Promise<void>;
+
+  private constructor(
+    public config: Config,
+    private readonly ledger: Ledger,
+    private readonly options: SupervisorOptions,
+  ) {
+    const { logger, pluginObjects = [] } = options;
+    this.logger = logger;
+    this.newest = config;
+    this.events = new Timeline(logger);
+    const workers = new Workers(
+      {
+        nodes: async (pool) => this.nodes(pool),
+        rejoin: (pool, name, mode) => this.rejoin(pool, name, mode),
+        reload: () => this.reload(),
+        observe: (pool, observation) => this.deciders.find(pool)?.observe(observation),
+      },
+      logger,
+      pluginObjects,
+    );
+    this.workers = workers;
+    this.listeners = new Listeners(logger, (pool, socket) => workers.accept(pool, socket));
+    this.deciders = new Deciders({ logger, ledger, workers, timeline: this.events, config: () => this.newest });
+  }
+
+  static async start(options: SupervisorOptions): Promise<Supervisor> {
+    const config = options.load();
+    const id = newProxyId();
+    const ledger = await Ledger.open(id, new LocalStore(config.state_file), Object.keys(config.pools));
+    const supervisor = new Supervisor(config, ledger, options);
+    try {
+      await supervisor.apply(config);
+    } catch (error) {
+      await supervisor.close();
+      throw error;
+    }
+    supervisor.started = true;
+    return supervisor;
+  }
+
+  get ready(): boolean {
+    return this.started && !this.closed && this.workers.serving;
+  }
+
+  get timeline(): readonly TopologyEvent[] {
+    return this.events.events;
+  }
+
+  /** Where a pool listens. With no name, the first that does. */
+  address(pool?: string): Address {
+    const name = pool ?? Object.values(this.config.pools).find(({ listen }) => listen)?.name ?? "";
+    this.deciders.get(name);
+    const address = this.listeners.address(name);
+    if (address === undefined) throw new Error(`pool ${name} is not listening`);
+    return address;
+  }
+
+  onEvent(listener: (event: TopologyEvent) => void): () => void {
+    return this.events.onEvent(listener);
+  }
+
+  snapshot(pool: string): Snapshot {
+    return this.deciders.get(pool).snapshot;
+  }
+
+  nodes(pool: string): NodeStatus[] {
+    return this.deciders.get(pool).nodes();
+  }
+
+  stats(): ReturnType<AdminHost["stats"]> {
+    return this.workers.stats();
+  }
+
+  async locate(pool: string, key: Buffer): Promise<KeyLocation> {
+    this.deciders.get(pool);
+    return (await this.workers.ask(pool, "locate", key.toString("base64"))) as KeyLocation;
+  }
+
+  async rejoin(pool: string, name: string, mode?: "keep" | "clean"): Promise<string> {
+    return this.deciders.get(pool).rejoin(name, mode);
+  }
+
+  /** `load` stands in for the usual one, this time only. */
+  reload(load = this.options.load): Promise<string> {
+    return this.reloads.run(async () => {
+      try {
+        if (!this.started || this.closed) throw new Error("the proxy is starting or stopping");
+        const [before, routes] = [this.config, this.deciders.snapshots(this.config)];
+        const { config, notes } = keepFixed(before, load());
+        await this.apply(config);
+        const changes = [...describeChanges(before, config, routes, this.deciders.snapshots(config)), ...notes];
+        const message = `reloaded: ${changes.join("; ") || "nothing changed"}`;
+        this.events.add({ pool: "", server: "", kind: "reloaded", message });
+        return message;
+      } catch (error) {
+        this.logger.error(`reload failed, and nothing changed: ${messageOf(error)}`);
+        throw error;
+      }
+    });
+  }
+
+  /** Stops taking clients, lets those connected get their replies, and closes everything. */
+  close(): Promise<void> {
+    this.closed ??= this.reloads.run(async () => {
+      this.listeners.close();
+      await this.workers.close();
+      await this.deciders.close();
+      await Promise.all([this.admin.close(), this.statsPort.close(), this.ledger.close()]);
+    });
+    return this.closed;
+  }
+
+  /** All or nothing: every step that can fail is taken before any old part is given up. */
+  private apply(config: Config): Promise<void> {
+    const { deciders, workers } = this;
+    return workers.turns.run(async () => {
+      const before = this.config;
+      const steps: Prepared[] = [];
+      let toldWorkers = false;
+      try {
+        this.newest = config;
+        steps.push(await this.listeners.prepare(config));
+        steps.push(await deciders.prepare(config));
+        this.config = config;
+        steps.push(await this.admin.prepare());
+        steps.push(await this.statsPort.prepare());
+        toldWorkers = true;
+        await workers.configure(config, deciders.snapshots(config));
+      } catch (error) {
+        this.config = this.newest = before;
+        for (const step of steps.reverse()) await step.abort();
+        if (toldWorkers && this.started) await workers.configure(before, deciders.snapshots(before));
+        throw error;
+      }
+      for (const step of steps) await step.commit();
+      for (const warning of configWarnings(config)) this.logger.warn(warning);
+    });
+  }
+}

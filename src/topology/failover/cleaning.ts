@@ -1,0 +1,105 @@
+/** The only deletions that failover makes, all under `rejoin: clean` or `PROXY REJOIN name CLEAN`. */
+import type { Redis } from "ioredis";
+import type { Address, PoolConfig } from "../../config/model.js";
+import { createPlacement } from "../../placement/placement.js";
+import { poolDatabases, scanKeys } from "../keyspace.js";
+import { hasAddress, named, removedNames, without } from "../layout.js";
+import type { PoolState } from "../state/schema.js";
+import type { PoolView } from "./pool-view.js";
+
+function siblingsOn(view: PoolView, address: Address): PoolConfig[] {
+  return view.siblings.filter(
+    ({ name, servers }) =>
+      hasAddress(servers, address) || view.host.ledger.pool(name).outages.some(({ spare }) => spare === address),
+  );
+}
+
+/** The databases at `address` that hold keys and are this pool's to empty. */
+export async function ownDatabases(view: PoolView, address: Address, redis: Redis): Promise<number[]> {
+  const { redis_db } = view.config;
+  const siblings = siblingsOn(view, address);
+  const sharer = siblings.find((pool) => pool.redis_db === redis_db && pool.rejoin !== "clean");
+  if (sharer) {
+    throw new Error(
+      `pool ${sharer.name} keeps its keys in database ${redis_db} of ${address} too, so it cannot be cleaned; give each pool its own redis_db`,
+    );
+  }
+  const databases = await poolDatabases(redis, redis_db);
+  return databases.filter((db) => db === redis_db || !siblings.some((pool) => pool.redis_db === db));
+}
+
+/** Empties a server, provided that `stillOut` holds for the newest state. */
+export function flush(view: PoolView, address: Address, stillOut: (state: PoolState) => boolean): Promise<void> {
+  return view.visit(address, async (redis) => {
+    for (const db of await ownDatabases(view, address, redis)) {
+      await redis.select(db);
+      await view.host.ledger.refresh();
+      if (stillOut(view.state)) await redis.flushdb("ASYNC");
+    }
+  });
+}
+
+/** Empties a spare that has given its name back, which makes it fit for the next failover. */
+export async function flushSpare(view: PoolView, address: Address): Promise<void> {
+  await view.confirm((peer) => peer.live);
+  const awaitsFlush = (state: PoolState) => state.spent.some((spare) => spare.address === address && spare.flush);
+  view.flushRefused.delete(address);
+  try {
+    // The config may have made a server of it since.
+    await flush(view, address, (state) => awaitsFlush(state) && !hasAddress(view.routes(state), address));
+  } catch (error) {
+    view.flushRefused.add(address);
+    throw error;
+  }
+  await view.update((state) => {
+    state.spent = state.spent.filter((spare) => spare.address !== address);
+  });
+}
+
+/**
+ * Notes that the servers now in the pool must drop the keys that they lose when the set of removed names changes
+ * next. Until they have, that set may not change again: a key would come back to an old value, or be dropped by a
+ * server that rightly owns it once more.
+ */
+export function planSweep(view: PoolView, state: PoolState, leaving: string[] = []): void {
+  const { distribution, copies, hash_plugin } = view.config;
+  // These give a key no single owner that is known here.
+  if (distribution === "random" || copies || hash_plugin) return;
+  const removed = removedNames(state.outages);
+  const names = view.servers(state).map(({ name }) => name);
+  const holders = names.filter((name) => !removed.includes(name) && !leaving.includes(name));
+  state.sweep = holders.length > 0 ? { removed, holders } : undefined;
+}
+
+export async function sweep(view: PoolView, holder: string): Promise<void> {
+  await view.confirm((peer) => peer.live);
+  const basis = (state: PoolState) => JSON.stringify([view.layout(state), state.outages, state.sweep?.removed]);
+  const { state } = view;
+  const started = basis(state);
+  const route = named(view.routes(), holder);
+  if (route && state.sweep?.holders.includes(holder)) {
+    const { rule, servers } = view.layout();
+    const index = servers.findIndex(({ name }) => name === holder);
+    const before = createPlacement(rule, without(servers, state.sweep.removed));
+    const now = createPlacement(rule, without(servers, removedNames(state.outages)));
+    const isLost = (key: Buffer) =>
+      before.locate(key, 0, key.length) === index && now.locate(key, 0, key.length) !== index;
+    await view.visit(route.address, async (redis) => {
+      for (const db of await ownDatabases(view, route.address, redis)) {
+        await redis.select(db);
+        for await (const { keys } of scanKeys(redis)) {
+          const lost = keys.filter(isLost);
+          if (lost.length === 0) continue;
+          await view.host.ledger.refresh();
+          if (basis(view.state) !== started) return;
+          await redis.unlink(lost);
+        }
+      }
+    });
+  }
+  await view.update((draft) => {
+    if (!draft.sweep || basis(draft) !== started) return;
+    draft.sweep.holders = draft.sweep.holders.filter((name) => name !== holder);
+    if (draft.sweep.holders.length === 0) draft.sweep = undefined;
+  });
+}

@@ -1,0 +1,58 @@
+/** What an operator is told about a pool. */
+import type { Address } from "../../config/model.js";
+import { hasAddress, named } from "../layout.js";
+import type { NodeStatus, Snapshot } from "../snapshot.js";
+import type { Outage } from "../state/schema.js";
+import type { PoolView } from "./pool-view.js";
+import { isTaken } from "./takeover.js";
+
+export function describeNodes(view: PoolView, snapshot: Snapshot, shares: number[]): NodeStatus[] {
+  const health = (address: Address) => {
+    const probe = view.probes.get(address);
+    return { address, reachable: probe?.reachable !== false, since: probe?.since };
+  };
+  const servers = snapshot.servers.map(({ name, address, weight, removed }, index): NodeStatus => {
+    const node = { name, weight, share: shares[index] ?? 0, ...health(address) };
+    const outage = named(view.state.outages, name);
+    if (outage && removed) return { ...node, state: "removed", since: outage.since };
+    if (outage) return { ...node, state: "replaced", since: outage.since, configured: outage.configured };
+    return { ...node, state: !node.reachable ? "down" : weight === 0 ? "draining" : "up" };
+  });
+  const spares = view.config.replacement_hosts.filter(({ address }) => !isTaken(view, address));
+  return [
+    ...servers,
+    ...spares.map(({ address }) => ({ name: "", weight: 0, share: 0, state: "spare", ...health(address) })),
+  ];
+}
+
+/** Taken from the stored state, so that each proxy also logs what another one decided. */
+export function announceOutages(view: PoolView, before: Outage[]): void {
+  const { outages } = view.state;
+  const announce = (server: string, kind: string, message: string) => view.host.announce({ server, kind, message });
+  for (const { name, configured, spare, ejected, since } of outages) {
+    const earlier = named(before, name);
+    if (earlier?.since === since) continue;
+    const subject = `server ${name} at ${earlier?.spare ?? configured}`;
+    if (spare !== undefined) announce(name, "replaced", `${subject} is replaced by ${spare}`);
+    else {
+      const kind = ejected ? "ejected" : "removed";
+      announce(name, kind, `${subject} is ${kind}; its keys go to the other servers`);
+    }
+  }
+  for (const { name } of before) {
+    const server = !named(outages, name) && named(view.servers(), name);
+    if (server) announce(name, "rejoined", `server ${name} rejoined at ${server.address}`);
+  }
+}
+
+export function announceReach(view: PoolView, address: Address, reachable: boolean, problem: string): void {
+  const server = [...view.routes(), ...view.servers()].find((route) => route.address === address);
+  const subject = server ? `server ${server.name} at ${address}` : `replacement host ${address}`;
+  const stillOut = server && hasAddress(view.servers(), address) && named(view.state.outages, server.name);
+  const advice = stillOut && view.config.rejoin === "manual" ? `; it stays out until PROXY REJOIN ${server.name}` : "";
+  view.host.announce({
+    server: server?.name ?? "",
+    kind: reachable ? "up" : "down",
+    message: reachable ? `${subject} answers again${advice}` : `${subject} is unreachable: ${problem}`,
+  });
+}

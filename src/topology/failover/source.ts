@@ -1,0 +1,264 @@
+/**
+ * The topology of a pool of standalone servers.
+ *
+ *   probes ──observe──▶ tick ──compare──▶ chores ──apply──▶ ledger ──▶ snapshot ──▶ workers
+ *
+ * The snapshot is a function of the config and the stored state, and of nothing else. So a route is never used
+ * before it is stored, and a change by another proxy takes the same path as one made here.
+ */
+import type { Address, PoolConfig, ServerConfig } from "../../config/model.js";
+import { createPlacement } from "../../placement/placement.js";
+import { messageOf } from "../connection.js";
+import { describeRoutes, fingerprint, hasAddress, named, owners } from "../layout.js";
+import { Serial } from "../serial.js";
+import type { NodeStatus, Observation, Snapshot } from "../snapshot.js";
+import type { TopologySource } from "../source.js";
+import type { Layout, Outage } from "../state/schema.js";
+import { adoptEdit, dropOutdated } from "./adopt.js";
+import { Chores } from "./chores.js";
+import { flushSpare, sweep } from "./cleaning.js";
+import { type FailoverHost, PoolView } from "./pool-view.js";
+import { Probe } from "./probe.js";
+import { rejoin, returning } from "./rejoin.js";
+import { announceOutages, announceReach, describeNodes } from "./report.js";
+import { overdue, takeOver } from "./takeover.js";
+
+const [MIN_INTERVAL, MAX_INTERVAL] = [20, 1000];
+const DEFAULT_PATIENCE = 5000;
+const START_CHECK_TIMEOUT = 1000;
+
+function timing({ remove_timeout, auto_eject_hosts, server_retry_timeout, timeout }: PoolConfig) {
+  const soonest = Math.min(remove_timeout ?? Infinity, auto_eject_hosts ? server_retry_timeout : Infinity);
+  return {
+    interval: Math.max(MIN_INTERVAL, Math.min(MAX_INTERVAL, soonest / 10)),
+    patience: Math.min((remove_timeout ?? Infinity) / 2, timeout || DEFAULT_PATIENCE),
+  };
+}
+
+export class FailoverSource implements TopologySource {
+  snapshot: Snapshot;
+  private readonly view: PoolView;
+  private readonly chores: Chores;
+  /** One at a time, or a second flush could wipe a server that has just come back. */
+  private readonly rejoins = new Serial();
+  private readonly cleanups: (() => void)[] = [];
+  private outages: Outage[] = [];
+  private shares?: number[];
+  private delivery: Promise<void> = Promise.resolve();
+  private timer?: NodeJS.Timeout;
+
+  private constructor(config: PoolConfig, host: FailoverHost) {
+    this.view = new PoolView(config, host);
+    this.chores = new Chores(host.logger, this.view.closer.signal);
+    this.snapshot = { ...this.routes(), version: 1 };
+  }
+
+  static async open(config: PoolConfig, host: FailoverHost): Promise<FailoverSource> {
+    const source = new FailoverSource(config, host);
+    await source.adopt();
+    source.recompute();
+    return source;
+  }
+
+  start(): void {
+    const { view } = this;
+    this.outages = view.state.outages;
+    for (const { name, configured, spare } of this.outages) {
+      const place = spare === undefined ? "stays removed" : `stays on ${spare}`;
+      view.host.logger.warn(`server ${name} ${place}, not at ${configured}, as the stored state says`);
+    }
+    this.cleanups.push(view.host.ledger.onChange(() => this.follow()));
+    this.tick(performance.now());
+    this.follow();
+  }
+
+  async reconfigure(config: PoolConfig): Promise<void> {
+    const { view } = this;
+    const [previous, loaded] = [view.config, view.wanted];
+    view.config = config;
+    try {
+      await this.adopt(loaded);
+    } catch (error) {
+      view.config = previous;
+      throw error;
+    }
+    const logins = (pool: PoolConfig) =>
+      JSON.stringify([pool.redis_user, pool.redis_auth, pool.backend_tls, pool.servers, pool.replacement_hosts]);
+    if (logins(previous) !== logins(config)) for (const probe of view.probes.values()) probe.reconnect();
+    this.follow();
+  }
+
+  /** Takes the list of a pool with `discovery`. */
+  async setServers(servers: ServerConfig[]): Promise<void> {
+    const { view } = this;
+    view.discovered = servers;
+    try {
+      // A name that is missing from one answer may be in the next, and must not come back with stale data.
+      const absent = (outages: Outage[]) =>
+        outages
+          .filter(({ name }) => !named(servers, name))
+          .map(({ name, configured }) => ({ name, weight: 0, address: configured }));
+      await view.update((state) => dropOutdated(state, [...view.wanted.servers, ...absent(state.outages)]));
+    } finally {
+      this.follow();
+    }
+  }
+
+  nodes(): NodeStatus[] {
+    this.shares ??= createPlacement(this.snapshot.rule, owners(this.snapshot)).shares();
+    return describeNodes(this.view, this.snapshot, this.shares);
+  }
+
+  observe({ server, kind }: Observation): void {
+    const probe = this.view.probes.get(named(this.snapshot.servers, server)?.address ?? "");
+    if (!probe || kind !== "failure") return;
+    probe.failures++;
+    probe.ping();
+  }
+
+  async rejoin(name: string, mode?: "keep" | "clean"): Promise<string> {
+    const { view } = this;
+    const done = await this.rejoins.run(() =>
+      rejoin(view, name, mode ?? (view.config.rejoin === "clean" ? "clean" : "keep")),
+    );
+    await this.delivery;
+    return done;
+  }
+
+  async close(): Promise<void> {
+    const { view } = this;
+    view.closer.abort(new Error(`pool ${view.config.name} is closing`));
+    clearTimeout(this.timer);
+    for (const cleanup of this.cleanups) cleanup();
+    for (const probe of view.probes.values()) probe.close();
+    await this.chores.finished();
+  }
+
+  /** Brings the stored layout in line with the config. */
+  private async adopt(loaded?: Layout): Promise<void> {
+    const { view } = this;
+    const { wanted, config, host } = view;
+    if (config.discovery) return;
+    if (JSON.stringify(loaded) !== JSON.stringify(wanted)) {
+      const hold = !loaded && (await this.awaitsReshard());
+      await view
+        .update((state) => adoptEdit(state, { wanted, loaded, hold }))
+        .catch((error) => {
+          // With nothing stored yet the config applies by itself.
+          if (view.state.layout || host.config().shared_state) throw error;
+          host.logger.error(`${messageOf(error)}; there will be no failover until it can be written`);
+        });
+    }
+    if (view.state.move || fingerprint(view.layout()) === fingerprint(wanted)) return;
+    host.logger.warn(
+      `the config's servers for pool ${config.name} are not in use, because its keys are laid out for ${view
+        .layout()
+        .servers.map(({ name }) => name)
+        .join(", ")}. Run "keyloom reshard ${config.name}" to move the keys, or add --no-move to switch without them`,
+    );
+  }
+
+  /** A restart between the edit and its reshard must not lose sight of keys, unless the pool is only a cache. */
+  private async awaitsReshard(): Promise<boolean> {
+    const { view } = this;
+    const { wanted, config, state } = view;
+    const { admin, format } = view.host.config();
+    const isCache = config.rejoin === "clean" || config.auto_eject_hosts || config.copies || format === "twemproxy";
+    if (!state.layout || isCache || (!admin && view.peers.length === 0)) return false;
+    const leaving = state.layout.servers.filter(({ address }) => !hasAddress(wanted.servers, address));
+    const answers = leaving.map(async ({ name, address }) => {
+      if (named(wanted.servers, name)) return true;
+      if (named(state.outages, name)) return false;
+      return view.visit(address, (redis) => redis.ping(), START_CHECK_TIMEOUT).catch(() => false);
+    });
+    return (await Promise.all(answers)).every(Boolean);
+  }
+
+  private routes(): Omit<Snapshot, "version"> {
+    return describeRoutes(this.view.layout(), this.view.state);
+  }
+
+  private recompute(): boolean {
+    const next = { ...this.routes(), version: this.snapshot.version };
+    if (JSON.stringify(next) === JSON.stringify(this.snapshot)) return false;
+    this.snapshot = { ...next, version: next.version + 1 };
+    this.shares = undefined;
+    return true;
+  }
+
+  /** Hands the stored state to the workers, and notes when they have settled on it. */
+  private follow(): void {
+    const { view } = this;
+    if (view.closer.signal.aborted) return;
+    const { revision } = view.host.ledger.state;
+    if (this.recompute()) this.delivery = Promise.all([this.delivery, view.host.publish(this.snapshot)]).then(() => {});
+    announceOutages(view, this.outages);
+    this.outages = view.state.outages;
+    this.delivery.then(
+      () => {
+        view.follows = Math.max(view.follows, revision);
+        this.report();
+      },
+      (error) => this.chores.warn(`workers did not take the new routes: ${messageOf(error)}`),
+    );
+  }
+
+  private report(): void {
+    const { view } = this;
+    if (view.closer.signal.aborted) return;
+    const out = view.state.outages.map(({ configured }) => configured);
+    const unreachable = out.filter((address) => !view.probes.get(address)?.healthy);
+    view.host.ledger.report(view.config.name, { follows: view.follows, unreachable });
+  }
+
+  private tick(last: number): void {
+    const now = performance.now();
+    const { interval, patience } = timing(this.view.config);
+    this.timer = setTimeout(() => this.tick(now), interval);
+    this.watchAddresses();
+    // Time that the proxy itself lost is not counted.
+    for (const probe of this.view.probes.values()) probe.tick(Math.min(now - last, interval * 1.5), patience);
+    this.report();
+    this.decide();
+  }
+
+  private watchAddresses(): void {
+    const { view } = this;
+    const addresses = new Set(
+      [...view.servers(), ...view.routes(), ...view.config.replacement_hosts].map(({ address }) => address),
+    );
+    for (const [address, probe] of view.probes) {
+      if (addresses.has(address)) continue;
+      probe.close();
+      view.probes.delete(address);
+    }
+    for (const address of addresses) if (!view.probes.has(address)) view.probes.set(address, this.newProbe(address));
+  }
+
+  private newProbe(address: Address): Probe {
+    const { view } = this;
+    const probe: Probe = new Probe(
+      (signal) => view.connect(address, { signal, timeout: 0, name: `keyloom:${view.host.ledger.id}` }),
+      (was) => {
+        if (was !== undefined || !probe.reachable) announceReach(view, address, !!probe.reachable, probe.problem);
+        this.decide();
+      },
+    );
+    return probe;
+  }
+
+  private decide(): void {
+    const { view, chores } = this;
+    const { state, probes } = view;
+    if (overdue(view).length > 0) chores.run("fail over", () => takeOver(view, chores.warn));
+    if (!view.host.ledger.leads(view.config.name)) return;
+    for (const { name } of returning(view)) chores.run(`bring back ${name}`, () => this.rejoin(name));
+    for (const { address, flush } of state.spent) {
+      if (flush && probes.get(address)?.healthy) chores.run(`flush ${address}`, () => flushSpare(view, address));
+    }
+    for (const name of state.sweep?.holders ?? []) {
+      const route = named(view.routes(), name);
+      if (!route || probes.get(route.address)?.healthy) chores.run(`sweep ${name}`, () => sweep(view, name));
+    }
+  }
+}

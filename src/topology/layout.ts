@@ -1,0 +1,74 @@
+/** A layout is a placement rule and the servers that it is applied to. Pure functions. */
+import { createHash } from "node:crypto";
+import type { Address, ServerConfig } from "../config/model.js";
+import type { Member, PlacementRule } from "../placement/types.js";
+import type { Move, ServerRoute, Snapshot } from "./snapshot.js";
+import type { Layout, Outage, PoolState } from "./state/schema.js";
+
+/** A move with what it takes to reach the old owners. */
+export interface RoutedMove extends Move {
+  other: { rule: PlacementRule; members: ServerRoute[] };
+  /** A key that both owners hold is newer on the new one. */
+  late: boolean;
+}
+
+export function layoutOf(config: PlacementRule, servers: ServerConfig[]): Layout {
+  const { distribution, hash, hash_tag, hash_bytes } = config;
+  return {
+    rule: { distribution, hash, hash_tag, hash_bytes },
+    servers: servers.map(({ name, weight, address }) => ({ name, weight, address })),
+  };
+}
+
+/** The same for two layouts that differ only in addresses, or in an order that placement ignores. */
+export function fingerprint({ rule, servers }: Layout): string {
+  const members = servers.map(({ name, weight }) => JSON.stringify([name, weight]));
+  if (rule.distribution !== "jump") members.sort();
+  const text = JSON.stringify([rule.distribution, rule.hash, rule.hash_tag, rule.hash_bytes, members]);
+  return createHash("sha256").update(text).digest("hex").slice(0, 16);
+}
+
+export function named<T extends { name: string }>(list: readonly T[], name: string): T | undefined {
+  return list.find((entry) => entry.name === name);
+}
+
+export function removedNames(outages: Outage[]): string[] {
+  return outages.filter((outage) => outage.spare === undefined).map((outage) => outage.name);
+}
+
+export function without(members: Member[], removed: string[]): Member[] {
+  return members.map(({ name, weight }) => ({ name, weight, removed: removed.includes(name) }));
+}
+
+/** Where each name of a layout lives, given the failovers that stand. */
+export function routesOf(layout: Layout, outages: Outage[]): ServerRoute[] {
+  return layout.servers.map((server) => {
+    const outage = named(outages, server.name);
+    if (!outage) return server;
+    return outage.spare === undefined ? { ...server, removed: true } : { ...server, address: outage.spare };
+  });
+}
+
+export function hasAddress(list: readonly { address: Address }[], address: Address): boolean {
+  return list.some((entry) => entry.address === address);
+}
+
+/** What workers route by. `layout` is the one in use when no move is under way. */
+export function describeRoutes(layout: Layout, state: PoolState): Omit<Snapshot, "version"> {
+  const { move, outages, generation } = state;
+  if (!move) return { rule: layout.rule, servers: routesOf(layout, outages), generation };
+  const from = { rule: move.from.rule, members: routesOf(move.from, outages) };
+  const to = { rule: move.to.rule, members: routesOf(move.to, outages) };
+  // A late move changes no key's owner, but its announcement still holds the keys that are to be fetched.
+  const [own, other] = move.phase === "announced" && !move.late ? [from, to] : [to, from];
+  const draining =
+    move.phase === "moving" ? from.members.filter(({ address }) => !hasAddress(to.members, address)) : [];
+  const routed: RoutedMove = { phase: move.phase, other, late: move.late };
+  const servers = [...own.members, ...draining.map((server) => ({ ...server, weight: 0 }))];
+  return { rule: own.rule, servers, generation, move: routed };
+}
+
+/** A server that is only being drained counts for nothing in a distribution. */
+export function owners({ servers }: Pick<Snapshot, "servers">): Member[] {
+  return servers.map(({ name, weight, removed }) => ({ name, weight, removed: removed || weight === 0 }));
+}

@@ -1,0 +1,91 @@
+/** What outlives a restart and what proxies share. It is stored data: it has a version and holds no secret. */
+import { z } from "zod";
+import { DISTRIBUTIONS, HASH_NAMES } from "../../placement/types.js";
+
+const VERSION = 1;
+const count = z.int().nonnegative();
+
+const layout = z.object({
+  rule: z.object({
+    distribution: z.enum(DISTRIBUTIONS),
+    hash: z.enum(HASH_NAMES),
+    hash_tag: z.string(),
+    hash_bytes: z.enum(["signed", "unsigned"]),
+  }),
+  servers: z.array(z.object({ name: z.string(), weight: z.number().nonnegative(), address: z.string() })),
+});
+
+/** A name that has left its configured address: for a spare, or else for the other servers. */
+const outage = z.object({
+  name: z.string(),
+  configured: z.string(),
+  spare: z.string().optional(),
+  /** Taken out by `server_failure_limit`, so it is left alone for `server_retry_timeout`. */
+  ejected: z.boolean().optional(),
+  since: count,
+});
+
+const move = z.object({
+  phase: z.enum(["announced", "moving"]),
+  from: layout,
+  to: layout,
+  /** `to` was in use before the move began, so a key that both owners hold is newer on the new one. */
+  late: z.boolean(),
+  /** Keys a second; 0 is no limit. */
+  rate: count,
+  total: count,
+  moved: count,
+  /** The old servers that hold nothing more to move, and how far the scan of the next one has come. */
+  finished: z.array(z.string()),
+  position: z.object({ address: z.string(), db: count, cursor: z.string() }).optional(),
+});
+
+const pool = z.object({
+  /** The layout in use. It differs from the config's while an edit awaits its reshard. */
+  layout: layout.optional(),
+  /** The layout that a reload left with its keys still in place. */
+  abandoned: layout.optional(),
+  /** Fingerprints of layouts whose keys were moved away: a file that still has one is out of date. */
+  superseded: z.array(z.string()),
+  generation: count,
+  move: move.optional(),
+  lastMove: z.object({ moved: count, finished: count }).optional(),
+  outages: z.array(outage),
+  /** Spares that served a name and still hold its old values. */
+  spent: z.array(z.object({ address: z.string(), flush: z.boolean() })),
+  /** `holders` have yet to drop the keys that they owned while exactly the names in `removed` were out. */
+  sweep: z.object({ removed: z.array(z.string()), holders: z.array(z.string()) }).optional(),
+});
+
+const state = z.object({ version: z.literal(VERSION), revision: count, pools: z.record(z.string(), pool) });
+
+export type Layout = z.infer<typeof layout>;
+export type Outage = z.infer<typeof outage>;
+export type MoveState = z.infer<typeof move>;
+export type PoolState = z.infer<typeof pool>;
+export type State = z.infer<typeof state>;
+
+export const emptyState = (): State => ({ version: VERSION, revision: 0, pools: {} });
+export const emptyPool = (): PoolState => ({ superseded: [], generation: 0, outages: [], spent: [] });
+
+/** `source` names the file or key in the error. */
+export function parseState(text: string, source: string): State {
+  const damaged = (cause: string) =>
+    new Error(
+      `${source} is damaged (${cause}). Restore it, or check that the config gives the address where each server's data lives now and delete it`,
+    );
+  let data: unknown;
+  try {
+    data = JSON.parse(text);
+  } catch {
+    throw damaged("not valid JSON");
+  }
+  const version = (data as Partial<State> | null)?.version;
+  if (typeof version === "number" && version > VERSION) {
+    throw new Error(`${source} has format version ${version}, and this Keyloom reads ${VERSION}. Upgrade Keyloom`);
+  }
+  const result = state.safeParse(data);
+  if (result.success) return result.data;
+  const [issue] = result.error.issues;
+  throw damaged(`${issue.path.join(".") || "top level"}: ${issue.message}`);
+}
