@@ -2,10 +2,10 @@ import { choosePools, poolOfServer } from "./choose-pool.js";
 import type { History } from "./history.js";
 import type { AdminEndpoint, AdminHost } from "./host.js";
 import { type Access, type Answer, type Call, HttpError, json, type Route } from "./http.js";
-import { ledgerOf } from "./ledger.js";
 import { formatMetrics, METRICS_CONTENT_TYPE } from "./metrics.js";
 import { printableBytes } from "./printable.js";
 import { hotKeysReport, slowReport, statusReport } from "./reports.js";
+import { tallyOf } from "./tally.js";
 
 function text(status: number, body: string): Answer {
   return { status, type: "text/plain; charset=utf-8", body: `${body}\n` };
@@ -47,7 +47,7 @@ export function endpointRoute(endpoint: AdminEndpoint): Route {
 }
 
 export function apiRoutes(host: AdminHost, history: History): Route[] {
-  const ledger = ledgerOf(host);
+  const tally = tallyOf(host);
   const poolsNamed = (name: string | undefined) => refusingWith(404, () => choosePools(host.config, name));
   const get = (path: string, access: Access, answer: Route["answer"]): Route => ({
     method: "GET",
@@ -65,7 +65,7 @@ export function apiRoutes(host: AdminHost, history: History): Route[] {
     answer: async ({ body }) => json({ message: await act(body) }),
   });
   const metered = () => {
-    if (host.config.admin?.metrics) return ledger.read();
+    if (host.config.admin?.metrics) return tally.read();
     throw new HttpError(404, "metrics are off: set admin.metrics to true and reload");
   };
 
@@ -77,7 +77,7 @@ export function apiRoutes(host: AdminHost, history: History): Route[] {
       body: await formatMetrics(host, await metered()),
     })),
     report("/api/status", "figures", async (pools) => {
-      const now = await ledger.read();
+      const now = await tally.read();
       const remaining = pools.filter((pool) => Object.hasOwn(host.config.pools, pool));
       return statusReport(host, remaining, now, history);
     }),

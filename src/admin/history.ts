@@ -1,5 +1,5 @@
 import type { AdminHost } from "./host.js";
-import { ledgerOf, type Totals } from "./ledger.js";
+import { type Totals, tallyOf } from "./tally.js";
 import { groupBy, type Rates, ratesOf } from "./traffic.js";
 
 const TICK_MILLIS = 1000;
@@ -40,7 +40,7 @@ export class History {
 
   private async tick(): Promise<void> {
     try {
-      if (this.host.config.admin?.metrics) this.record(await ledgerOf(this.host).read());
+      if (this.host.config.admin?.metrics) this.record(await tallyOf(this.host).read());
     } catch (error) {
       this.host.logger.debug({ err: error }, "could not read the workers' figures");
     }

@@ -1,6 +1,6 @@
 import { type Metric, Registry } from "prom-client";
 import type { AdminHost } from "./host.js";
-import type { Totals } from "./ledger.js";
+import type { Totals } from "./tally.js";
 import { VERSION } from "./version.js";
 import {
   BUCKETS,

@@ -1,8 +1,8 @@
 import { createServer } from "node:net";
 import { hostname } from "node:os";
 import type { AdminHost } from "./host.js";
-import { ledgerOf, type Totals } from "./ledger.js";
 import { type Listening, listen } from "./listen.js";
+import { type Totals, tallyOf } from "./tally.js";
 import { countsOf, groupBy } from "./traffic.js";
 import { VERSION } from "./version.js";
 
@@ -52,7 +52,7 @@ function poolStats(host: AdminHost, pool: string, totals: Totals) {
       server_err: count("error"),
       server_timedout: count("timeout"),
       server_connections: gauge("connections"),
-      server_ejected_at: 1000 * Math.max(...EJECTIONS.map((kind) => ledgerOf(host).lastEvent(pool, name, kind))),
+      server_ejected_at: 1000 * Math.max(...EJECTIONS.map((kind) => tallyOf(host).lastEvent(pool, name, kind))),
       requests: count("sent"),
       request_bytes: count("request_bytes"),
       responses: countsOf(trafficOf(name)).requests,
@@ -89,7 +89,7 @@ function poolStats(host: AdminHost, pool: string, totals: Totals) {
 }
 
 async function statsJson(host: AdminHost): Promise<string> {
-  const totals = await ledgerOf(host).read();
+  const totals = await tallyOf(host).read();
   const pools = Object.keys(host.config.pools).map((pool) => poolStats(host, pool, totals));
   return JSON.stringify({
     // Collectors refuse any other name.
@@ -120,6 +120,6 @@ export async function startStatsPort(host: AdminHost): Promise<Listening> {
     }
   });
   // From now on, events are counted.
-  ledgerOf(host);
+  tallyOf(host);
   return listen(server, host.config.stats.listen, "the stats port", host.logger);
 }

@@ -1,9 +1,9 @@
 import { describe, expect, test } from "vitest";
 import { HotKeys } from "../../src/admin/hot-keys.js";
-import { Ledger } from "../../src/admin/ledger.js";
 import { printableBytes } from "../../src/admin/printable.js";
 import { Recorder } from "../../src/admin/recorder.js";
 import { Sampler } from "../../src/admin/sampler.js";
+import { Tally } from "../../src/admin/tally.js";
 import { countsOf, ratesOf } from "../../src/admin/traffic.js";
 import { FIRST_BUCKET } from "../../src/admin/worker-stats.js";
 import { resolveConfig } from "../../src/config/load.js";
@@ -154,7 +154,7 @@ test("totals do not fall, or count twice, when a worker stalls, returns, dies an
     ...recording().collect(),
     counters: [{ pool: "main", server: "", name: "fragments", values: [value] }],
   });
-  const ledger = new Ledger({
+  const tally = new Tally({
     timeline: [],
     onEvent() {},
     stats: async () =>
@@ -162,7 +162,7 @@ test("totals do not fall, or count twice, when a worker stalls, returns, dies an
   });
   const totals = [];
   for (counts of [{ 1: 10, 2: 5 }, { 1: 12 }, { 1: 12, 2: 6 }, {}, { 1: 12, 3: 1 }]) {
-    totals.push((await ledger.read()).counters.value("main", "", "fragments"));
+    totals.push((await tally.read()).counters.value("main", "", "fragments"));
   }
   expect(totals).toEqual([15, 17, 18, 18, 19]);
 });

@@ -69,7 +69,7 @@ export interface Totals extends Counts {
 }
 
 /** Sums workers by adding what each has gained since it last reported, so a crash takes no count back. */
-export class Ledger {
+export class Tally {
   private readonly counts: Counts = { traffic: new Readings(), counters: new Readings() };
   private readonly events = new Readings();
   private readonly eventTimes = new Map<string, number>();
@@ -154,11 +154,11 @@ export class Ledger {
   }
 }
 
-const ledgers = new WeakMap<AdminHost, Ledger>();
+const tallies = new WeakMap<AdminHost, Tally>();
 
 /** One per proxy: the admin listener and the stats port agree, and counts outlive a listener that a reload moves. */
-export function ledgerOf(host: AdminHost): Ledger {
-  const ledger = ledgers.get(host) ?? new Ledger(host);
-  ledgers.set(host, ledger);
-  return ledger;
+export function tallyOf(host: AdminHost): Tally {
+  const tally = tallies.get(host) ?? new Tally(host);
+  tallies.set(host, tally);
+  return tally;
 }

@@ -1,0 +1,97 @@
+import { type Browser, chromium } from "playwright-core";
+import { beforeAll, expect, test } from "vitest";
+import { which } from "../../scripts/lib/children.js";
+import { cleanup } from "../support/cleanup.js";
+import { BUSY, startAdminPool, TOKEN } from "./support.js";
+
+const MARKUP = `<img src=x onerror="window.ran=1"></code><script>window.ran=1</script>`;
+
+let browser: Browser;
+beforeAll(async () => {
+  browser = await chromium.launch({ executablePath: which("chromium", "chromium-browser", "google-chrome") });
+  cleanup(() => browser.close());
+});
+
+async function open(port, options = {}) {
+  const page = await browser.newPage(options);
+  cleanup(() => page.close());
+  const [requests, errors] = [[], []];
+  page.on("request", (request) => requests.push(request.url()));
+  page.on("pageerror", (error) => errors.push(error.message));
+  page.on("console", (message) => message.type() === "error" && errors.push(message.text()));
+  await page.goto(`http://127.0.0.1:${port}/`);
+  return { page, requests, errors, textOf: (selector) => expect.poll(() => page.textContent(selector)) };
+}
+
+test("the dashboard follows traffic and a failover, shows markup in keys as text, and asks no other host", async () => {
+  const { adminPort, raw, servers, spares, keyOn, ownerOf } = await startAdminPool({
+    spares: 1,
+    pool: { remove_timeout: 200 },
+  });
+  const { page, requests, errors, textOf } = await open(adminPort);
+  await textOf("#servers").toContain(servers[1].address);
+  await textOf("#health").toBe("healthy");
+
+  const client = await raw();
+  await client.call("EVAL", BUSY, "1", MARKUP, "20");
+  await client.pipeline(Array(20).fill(["GET", MARKUP]));
+  await page.fill("#key", MARKUP);
+  await page.press("#key", "Enter");
+  await textOf("#location").toContain(`${MARKUP} is on ${ownerOf(MARKUP)}`);
+  await servers[1].kill();
+  await client.call("GET", keyOn("b"));
+
+  await textOf("#hotkeys").toContain(MARKUP);
+  await textOf("#slowlog").toContain(`EVAL ${MARKUP}`);
+  await textOf("#timeline").toContain("b replaced");
+  await textOf("#servers").toContain(`${spares[0].address}for ${servers[1].address}replaced`);
+  await textOf("#features").toContain("Clients");
+  const chartShowsTraffic = async () => {
+    await client.call("GET", MARKUP);
+    return page.textContent("#throughput .u-legend");
+  };
+  await expect.poll(chartShowsTraffic).toMatch(/requests[1-9]/);
+
+  expect(await page.locator("main img, main script").count()).toBe(0);
+  expect(await page.evaluate("window.ran")).toBeUndefined();
+  expect(requests.filter((url) => !url.startsWith(`http://127.0.0.1:${adminPort}/`))).toEqual([]);
+  expect(errors).toEqual([]);
+});
+
+test("behind a reverse proxy it asks for the token before it shows keys, and it says when the proxy is gone", async () => {
+  const { adminPort, raw, proxy } = await startAdminPool({ servers: 1 });
+  await (await raw()).call("GET", "private:key");
+  const { page, textOf } = await open(adminPort, { extraHTTPHeaders: { "x-forwarded-for": "192.0.2.1" } });
+  await textOf("#hotkeys").toContain("need the admin token");
+  const unlock = async (token) => {
+    await page.fill("#token", token);
+    await page.press("#token", "Enter");
+  };
+  await unlock("guess");
+  await textOf("#unlock").toContain("wrong");
+  await unlock(TOKEN);
+  await textOf("#hotkeys").toContain("private:key");
+  expect(await page.isVisible("#unlock")).toBe(false);
+
+  await proxy.close();
+  await textOf("#problem").toContain("does not answer");
+});
+
+test("a page on another origin is refused both key names and changes", async () => {
+  const [home, target] = [await startAdminPool({ servers: 1 }), await startAdminPool({ servers: 1 })];
+  // Without its own policy, the first dashboard stands for any page.
+  const { page } = await open(home.adminPort, { bypassCSP: true });
+  const session = await page.context().newCDPSession(page);
+  const statuses = [];
+  const asked = new Set();
+  session.on("Network.requestWillBeSent", ({ requestId, request }) => {
+    if (request.url.includes(`:${target.adminPort}/`)) asked.add(requestId);
+  });
+  session.on("Network.responseReceivedExtraInfo", (response) => statuses.push(response));
+  await session.send("Network.enable");
+  await page.evaluate(async (base) => {
+    await Promise.allSettled([fetch(`${base}/hotkeys`), fetch(`${base}/reload`, { method: "POST", mode: "no-cors" })]);
+  }, `http://127.0.0.1:${target.adminPort}/api`);
+  const answers = () => statuses.filter(({ requestId }) => asked.has(requestId)).map(({ statusCode }) => statusCode);
+  await expect.poll(answers).toEqual([403, 403]);
+});
