@@ -1,4 +1,4 @@
-import { closest, distance } from "fastest-levenshtein";
+import { distance } from "fastest-levenshtein";
 
 export type KeyPath = readonly PropertyKey[];
 
@@ -60,11 +60,12 @@ export function quote(value: unknown): string {
 }
 
 /** The choice that `word` is probably a slip for. */
-export function nearest(word: string, choices: readonly string[]): string | undefined {
-  if (choices.length === 0) return undefined;
-  const wanted = word.toLowerCase();
-  const best = closest(wanted, choices);
-  return distance(wanted, best) <= Math.max(2, Math.floor(wanted.length / 3)) ? best : undefined;
+function nearest(word: string, choices: readonly string[]): string | undefined {
+  // Punctuation does not count, so fnv1a64 is nearer to fnv1a_64 than to fnv1_64.
+  const letters = (text: string) => text.toLowerCase().replace(/[-_\s]/g, "");
+  const distances = choices.map((choice) => distance(letters(word), letters(choice)));
+  const least = Math.min(...distances);
+  return least <= Math.max(2, word.length / 3) ? choices[distances.indexOf(least)] : undefined;
 }
 
 export function suggest(word: string, choices: readonly string[]): string {

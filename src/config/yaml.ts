@@ -1,6 +1,5 @@
 /** Reads YAML into maps, lists and the exact text of each scalar, so that a password such as 007 stays as it is. */
 
-import type { Pair, YAMLMap } from "yaml";
 import {
   type ErrorCode,
   isAlias,
@@ -9,8 +8,10 @@ import {
   isSeq,
   LineCounter,
   type Node,
+  type Pair,
   parseDocument,
   type Scalar,
+  type YAMLMap,
 } from "yaml";
 import { ConfigError, type KeyPath } from "./error.js";
 
@@ -21,10 +22,11 @@ export interface YamlFile {
 }
 
 /** Bounds what aliases can expand to. */
-const MAX_VALUES = 1_000_000;
+const MAX_VALUES = 100_000;
 const MAX_DEPTH = 64;
 const SECRET_KEYS: PropertyKey[] = ["redis_auth", "password", "passphrase", "token"];
 
+const SPECIAL_SPACE = "the line has a no-break or other special space where YAML needs a plain one; retype it";
 const QUOTE_IT = "put the value in 'single quotes' if it has odd characters";
 const ALIGN_IT = `check the indentation and the space after each colon, and ${QUOTE_IT}`;
 
@@ -61,17 +63,21 @@ class TreeReader {
   private readonly counter = new LineCounter();
   private readonly document;
   private readonly lines = new Map<string, number>();
+  /** Resolving an alias walks the whole document. */
+  private readonly targets = new Map<Node, Node | undefined>();
   private values = 0;
 
-  constructor(text: string) {
+  constructor(private readonly source: string) {
     const options = { lineCounter: this.counter, uniqueKeys: false, prettyErrors: false, logLevel: "error" } as const;
-    this.document = parseDocument(mask(text), options);
+    this.document = parseDocument(mask(source), options);
   }
 
   read(): YamlFile {
     const { errors, warnings, contents } = this.document;
     const fault = errors[0] ?? warnings.find(({ code }) => code === "TAG_RESOLVE_FAILED");
     if (fault) {
+      const pasted = this.source.search(/(?<=^ *(?:-|[\w-]+:)?)[\u00a0\u2000-\u200b\u202f\u3000]/m);
+      if (pasted >= 0) throw new ConfigError(SPECIAL_SPACE, { line: this.counter.linePos(pasted).line });
       const problem = SYNTAX_FAULTS[fault.code] ?? `this line or the next is not valid YAML; ${ALIGN_IT}`;
       throw new ConfigError(problem, { line: this.counter.linePos(fault.pos[0]).line });
     }
@@ -96,7 +102,8 @@ class TreeReader {
       this.refuse("aliases or nesting make the file too large; write it more plainly", node, path.slice(0, 3));
     }
     if (isAlias(node)) {
-      const target = node.resolve(this.document);
+      const target = this.targets.get(node) ?? node.resolve(this.document);
+      this.targets.set(node, target);
       if (!target) this.refuse(`a value that starts with * is an alias, and it has no anchor; ${QUOTE_IT}`, node, path);
       return this.value(target, path, hops + 1);
     }
@@ -130,7 +137,7 @@ class TreeReader {
     const name = this.text(key, path);
     if (name === "__proto__") this.refuse("__proto__ cannot be a name; choose another", key, path);
     if (key.type === "PLAIN" && /^[\s\u200b]/.test(name)) {
-      this.refuse("the line is indented with a no-break or other special space; use plain spaces", key, path);
+      this.refuse(SPECIAL_SPACE, key, path);
     }
     return name;
   }
