@@ -1,18 +1,24 @@
 import { once } from "node:events";
 import { chmodSync, lstatSync, rmSync } from "node:fs";
-import { type AddressInfo, connect, type Server, type Socket } from "node:net";
+import { type AddressInfo, connect, type ListenOptions, type Server, type Socket } from "node:net";
 import type { Logger } from "pino";
 import { netAddress } from "../config/address.js";
 import type { Listen } from "../config/model.js";
 
 const MAX_CONNECTIONS = 256;
 const CLOSE_GRACE_MILLIS = 1000;
+const REMEDIES: Record<string, string> = {
+  EADDRINUSE: "the address is in use; stop what listens there or choose another",
+  EACCES: "permission denied, or the socket's folder is missing; choose a port above 1023 or a folder you can write to",
+  EADDRNOTAVAIL: "this machine has no such address; choose one of its own, or 0.0.0.0",
+};
 
 export interface Listening {
   address: { host: string; port: number } | { path: string };
   close(): Promise<void>;
 }
 
+/** A socket file that a killed process left behind. Anything else at the path is someone's, and stays. */
 async function removeStaleSocket(path: string): Promise<void> {
   if (!lstatSync(path, { throwIfNoEntry: false })?.isSocket()) return;
   const probe = connect(path);
@@ -24,28 +30,28 @@ async function removeStaleSocket(path: string): Promise<void> {
   probe.destroy();
 }
 
-/** Binds a side listener. `what` names it in errors. */
-export async function listen(
-  server: Server,
-  { address, mode }: Listen,
-  what: string,
-  logger: Logger,
-): Promise<Listening> {
+/** Opens any port or socket of the proxy. `who` names its owner in errors. */
+export async function bind(server: Server, where: Listen, who: string, options?: ListenOptions): Promise<void> {
+  const { address, mode } = where;
   const target = netAddress(address);
-  const sockets = new Set<Socket>();
-  server.maxConnections = MAX_CONNECTIONS;
-  server.on("connection", (socket) => sockets.add(socket.on("close", () => sockets.delete(socket))));
   try {
     if ("path" in target) await removeStaleSocket(address);
-    await once(server.listen(target), "listening");
+    await once(server.listen({ ...target, ...options }), "listening");
     if (mode !== undefined) chmodSync(address, mode);
   } catch (error) {
     server.close();
-    const { code, message } = error as NodeJS.ErrnoException;
-    const cause = code === "EADDRINUSE" ? "it is in use. Stop what holds it, or choose another address" : message;
-    throw new Error(`cannot listen on ${address} for ${what}: ${cause}`, { cause: error });
+    const { code = "", message } = error as NodeJS.ErrnoException;
+    throw new Error(`${who} cannot listen on ${address}: ${REMEDIES[code] ?? message}`);
   }
-  server.on("error", (error) => logger.error({ err: error }, `${what} could not accept a connection`));
+}
+
+/** Opens the admin listener or the stats port. */
+export async function listen(server: Server, where: Listen, who: string, logger: Logger): Promise<Listening> {
+  const sockets = new Set<Socket>();
+  server.maxConnections = MAX_CONNECTIONS;
+  server.on("connection", (socket) => sockets.add(socket.on("close", () => sockets.delete(socket))));
+  await bind(server, where, who);
+  server.on("error", (error) => logger.error({ err: error }, `${who} could not accept a connection`));
   const bound = server.address() as AddressInfo | string;
   return {
     address: typeof bound === "string" ? { path: bound } : { host: bound.address, port: bound.port },

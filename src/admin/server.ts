@@ -17,7 +17,7 @@ export async function startAdmin(host: AdminHost): Promise<Listening> {
   const assets = assetRoutes();
   const timeouts = { requestTimeout: REQUEST_TIMEOUT, headersTimeout: REQUEST_TIMEOUT };
   const server = createServer({ ...timeouts, connectionsCheckingInterval: REQUEST_TIMEOUT });
-  const listening = await listen(server, where, "admin.listen", host.logger);
+  const listening = await listen(server, where, "admin", host.logger);
 
   const bound = listening.address;
   const address = "port" in bound ? where.address.replace(/\d+$/, String(bound.port)) : where.address;
