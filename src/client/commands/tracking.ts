@@ -1,0 +1,185 @@
+import type { Link } from "../../backend/link.js";
+import type { Shard } from "../../backend/shard.js";
+import { isServerLost, leasesExhausted } from "../../errors/backend.js";
+import { trackingNeedsResp3 } from "../../errors/commands.js";
+import { SYNTAX } from "../../errors/redis.js";
+import { PUSH } from "../../resp/bytes.js";
+import { elements, isError, isNil, payload } from "../../resp/decode.js";
+import { type Arg, array, bulk, error, integer, map, nil, OK, push, set } from "../../resp/encode.js";
+import type { Request } from "../../routes/request.js";
+import { SCRATCH_MARK } from "../../routes/sharding/scratch.js";
+import type { Client } from "../client.js";
+import { alone, type Handlers } from "./handler.js";
+
+const INVALIDATE = bulk("invalidate");
+
+/**
+ * CLIENT TRACKING. The client gets links of its own, so each server tracks it by Redis's own rules, and their
+ * invalidations are passed on. Whenever one may have been missed, the client is told to drop everything.
+ */
+export class Tracking {
+  /** The argument of a CLIENT CACHING that applies to the next command. */
+  caching: Buffer | undefined;
+  readonly modes = new Set<string>();
+  readonly prefixes: Buffer[] = [];
+  /** The accepted CLIENT TRACKING commands, which every new connection repeats. */
+  readonly commands: Arg[][] = [];
+  private readonly links = new Map<Shard, Map<number, Link>>();
+  private readonly stopFollowing: () => void;
+
+  constructor(private readonly client: Client) {
+    const { fleet } = client.pool;
+    let { placement } = fleet;
+    this.stopFollowing = fleet.onChange(() => {
+      if (placement === fleet.placement) return;
+      placement = fleet.placement;
+      for (const shard of fleet.serving) this.link(shard, client.db).connect();
+      this.invalidateAll();
+    });
+  }
+
+  link(shard: Shard, db: number): Link {
+    const byDb = this.links.get(shard) ?? new Map<number, Link>();
+    this.links.set(shard, byDb);
+    let link = byDb.get(db);
+    if (link === undefined) {
+      let wasLost = false;
+      link = shard.open({
+        protocol: 3,
+        db,
+        lasting: true,
+        commands: this.commands,
+        onPush: (bytes, start, end) => bytes[start] === PUSH && this.pass(bytes.subarray(start, end)),
+        onLost: () => {
+          if (!wasLost) this.invalidateAll();
+          wasLost = true;
+        },
+        onReady: () => {
+          if (wasLost) this.invalidateAll();
+          wasLost = false;
+        },
+      });
+      byDb.set(db, link);
+    }
+    return link;
+  }
+
+  allLinks(): Link[] {
+    for (const shard of this.client.pool.fleet.serving) this.link(shard, this.client.db);
+    return [...this.links.values()].flatMap((byDb) => [...byDb.values()]);
+  }
+
+  close(): void {
+    this.client.tracking = undefined;
+    this.stopFollowing();
+    for (const [shard, byDb] of this.links) for (const link of byDb.values()) shard.drop(link);
+  }
+
+  private invalidateAll(): void {
+    if (this.client.tracking === this) this.client.session.pushInOrder(push(3, [INVALIDATE, nil(3)]));
+  }
+
+  private pass(message: Buffer): true {
+    const [, list] = elements(message);
+    const skip = this.client.prefix?.length ?? 0;
+    const keys = elements(list)
+      .map(payload)
+      .filter((key) => !key.includes(SCRATCH_MARK));
+    if (isNil(list)) this.invalidateAll();
+    else if (keys.length > 0 && this.client.tracking === this) {
+      this.client.session.pushInOrder(push(3, [INVALIDATE, array(keys.map((key) => bulk(key.subarray(skip))))]));
+    }
+    return true;
+  }
+}
+
+/** Sends a request down the pool's routes. */
+export function route(client: Client, request: Request): Promise<Buffer> {
+  const { tracking, pool } = client;
+  if (tracking?.caching === undefined) return pool.route.run(request);
+  return request.exclusive(() =>
+    pool.route.run(request).finally(() => {
+      tracking.caching = undefined;
+    }),
+  );
+}
+
+async function startTracking(client: Client, request: Request): Promise<Buffer> {
+  const { pool, prefix = Buffer.alloc(0) } = client;
+  const modes: string[] = [];
+  const prefixes: Buffer[] = [];
+  for (let at = 3; at < request.argc; at++) {
+    if (request.word(at) === "prefix" && at + 1 < request.argc) prefixes.push(request.arg(++at));
+    else modes.push(request.word(at));
+  }
+  if (client.protocol !== 3 || modes.includes("redirect")) return trackingNeedsResp3();
+  const limit = pool.config.limits.max_leases;
+  if (client.tracking === undefined && pool.clients.filter((other) => other.tracking).length >= limit) {
+    return leasesExhausted({ server: pool.fleet.anyShard()?.label ?? "", limit });
+  }
+  if (modes.includes("bcast") && prefixes.length === 0) prefixes.push(Buffer.alloc(0));
+  const command = [
+    "CLIENT",
+    "TRACKING",
+    "ON",
+    ...modes,
+    ...prefixes.flatMap((each) => ["PREFIX", Buffer.concat([prefix, each])]),
+  ];
+  const tracking = client.tracking ?? new Tracking(client);
+  // An unreachable server hears of it when it is back.
+  const links = tracking.allLinks().filter((link) => link.failure === undefined);
+  const reachable = links.filter(
+    (link) => !pool.fleet.serving.some((shard) => shard === link.host && shard.unreachable),
+  );
+  const replies = await Promise.all(reachable.map((link) => link.callWith(command)));
+  const refusal = replies.find((reply) => isError(reply) && !isServerLost(reply));
+  if (refusal !== undefined) {
+    if (client.tracking === undefined) tracking.close();
+    return refusal;
+  }
+  // Without new prefixes, a repeat only replaces the modes.
+  if (prefixes.length === 0) tracking.commands.length = 0;
+  tracking.commands.push(command);
+  tracking.prefixes.push(...prefixes);
+  tracking.modes.clear();
+  for (const mode of modes) tracking.modes.add(mode);
+  client.tracking = tracking;
+  for (const link of tracking.allLinks()) link.connect();
+  return OK;
+}
+
+export const TRACKING_HANDLERS: Handlers = {
+  "client|tracking": alone((client, request) => {
+    if (request.word(2) === "on") return startTracking(client, request);
+    if (request.word(2) !== "off") return SYNTAX;
+    client.tracking?.close();
+    return OK;
+  }),
+  "client|caching": alone(({ tracking }, request) => {
+    if (tracking === undefined) {
+      return error(
+        "ERR CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled",
+      );
+    }
+    const answer = request.word(2);
+    if (answer !== "yes" && answer !== "no") return SYNTAX;
+    const mode = answer === "yes" ? "optin" : "optout";
+    if (!tracking.modes.has(mode)) {
+      return error(
+        `ERR CLIENT CACHING ${answer.toUpperCase()} is only valid when tracking is enabled in ${mode.toUpperCase()} mode.`,
+      );
+    }
+    tracking.caching = Buffer.from(answer);
+    return OK;
+  }),
+  "client|getredir": ({ tracking }) => integer(tracking === undefined ? -1 : 0),
+  "client|trackinginfo"({ tracking, protocol }) {
+    const caching = tracking?.caching === undefined ? [] : [`caching-${tracking.caching}`];
+    const flags = tracking === undefined ? ["off"] : ["on", ...tracking.modes, ...caching];
+    return map(protocol, [
+      ...[bulk("flags"), set(protocol, flags.map(bulk))],
+      ...[bulk("redirect"), integer(tracking === undefined ? -1 : 0)],
+      ...[bulk("prefixes"), array(tracking?.prefixes.map(bulk) ?? [])],
+    ]);
+  },
+};

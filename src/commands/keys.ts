@@ -1,0 +1,125 @@
+import type { KeySpec } from "./spec.js";
+import type { CommandDef } from "./table.js";
+
+export interface Arguments {
+  readonly argc: number;
+  /** An argument as a lower-case option name; "" when it is missing or too long for one. */
+  word(index: number): string;
+}
+
+/**
+ * The indexes of a command's keys. Arguments that make no sense give fewer keys or none, and then the
+ * server that gets the command states the error.
+ */
+export function keyIndexes(def: CommandDef, args: Arguments): number[] {
+  const finder = FINDERS.get(def.name);
+  if (finder !== undefined) return finder(args);
+  return def.spec.keys.flatMap((spec) => indexesOf(spec, args));
+}
+
+/** The index of the one key that a `staged` command writes, if any. */
+export function destinationIndex(def: CommandDef, args: Arguments): number | undefined {
+  if (!def.writes) return undefined;
+  const finder = FINDERS.get(def.name);
+  if (finder !== undefined) return finder(args)[1];
+  return def.spec.keys.find((spec) => !spec.readOnly)?.index;
+}
+
+function indexesOf(spec: KeySpec, args: Arguments): number[] {
+  let first = spec.keyword === undefined ? spec.index : afterKeyword(spec, args);
+  let last: number;
+  if (spec.countAt !== undefined) {
+    const count = args.word(first + spec.countAt);
+    if (!/^[1-9]\d*$/.test(count)) return [];
+    first += spec.firstAt ?? 1;
+    last = first + (Number(count) - 1) * spec.step;
+  } else {
+    const end = spec.last ?? 0;
+    if (end >= 0) last = first + end;
+    else last = (spec.limit ? first + Math.floor((args.argc - first) / spec.limit) : args.argc) + end;
+  }
+  return last < args.argc ? range(first, last, spec.step) : [];
+}
+
+function afterKeyword({ index, keyword }: KeySpec, args: Arguments): number {
+  const step = index < 0 ? -1 : 1;
+  for (let at = index < 0 ? args.argc + index : index; at > 0 && at < args.argc; at += step) {
+    if (args.word(at) === keyword) return at + 1;
+  }
+  return args.argc;
+}
+
+function range(first: number, last: number, step = 1): number[] {
+  const indexes: number[] = [];
+  for (let index = first; index <= last; index += step) indexes.push(index);
+  return indexes;
+}
+
+type Widths = ReadonlyMap<string, number>;
+
+/** The indexes of the option names from `start` on, passing over their values, which may spell an option. */
+function optionIndexes(args: Arguments, start: number, widths: Widths): number[] {
+  const indexes: number[] = [];
+  for (let at = start; at < args.argc; at += 1 + (widths.get(args.word(at)) ?? 0)) indexes.push(at);
+  return indexes;
+}
+
+function valuesOf(args: Arguments, start: number, widths: Widths, ...names: string[]): number[] {
+  return optionIndexes(args, start, widths)
+    .filter((at) => names.includes(args.word(at)) && at + 1 < args.argc)
+    .map((at) => at + 1);
+}
+
+const widths = (options: Record<string, number>): Widths => new Map(Object.entries(options));
+const SORT = widths({ limit: 2, by: 1, get: 1, store: 1 });
+const GEO = widths({ count: 1, store: 1, storedist: 1 });
+const STREAM = widths({ count: 1, block: 1, group: 2, claim: 1, streams: Number.POSITIVE_INFINITY });
+const COPY = widths({ db: 1 });
+const MIGRATE = widths({ auth: 1, auth2: 2, keys: Number.POSITIVE_INFINITY });
+
+/** The indexes of SORT's BY and GET patterns. */
+export function sortPatternIndexes(args: Arguments): number[] {
+  return valuesOf(args, 2, SORT, "by", "get");
+}
+
+/** The index of the BLOCK time of XREAD or XREADGROUP. */
+export function blockTimeIndex(args: Arguments): number | undefined {
+  return valuesOf(args, 1, STREAM, "block").at(-1);
+}
+
+/** The indexes of the arguments that name a database. */
+export function databaseIndexes(def: CommandDef, args: Arguments): number[] {
+  if (def.name === "copy") return valuesOf(args, 3, COPY, "db");
+  return def.name === "move" ? [2] : def.name === "swapdb" ? [1, 2] : [];
+}
+
+/** The index of XREADGROUP's group name. */
+export function groupIndex(args: Arguments): number | undefined {
+  return valuesOf(args, 1, STREAM, "group").at(-1);
+}
+
+function streamKeys(args: Arguments): number[] {
+  const [first] = valuesOf(args, 1, STREAM, "streams");
+  const count = (args.argc - first) / 2;
+  return Number.isInteger(count) ? range(first, first + count - 1) : [];
+}
+
+function migrateKeys(args: Arguments): number[] {
+  const [first] = valuesOf(args, 6, MIGRATE, "keys");
+  return first === undefined ? [3] : range(first, args.argc - 1);
+}
+
+/** Redis also finds these commands' keys by code: their specs are incomplete, or fooled by a name like STREAMS. */
+const FINDERS = new Map<string, (args: Arguments) => number[]>([
+  ["sort", (args) => [1, ...valuesOf(args, 2, SORT, "store").slice(-1)]],
+  ["sort_ro", () => [1]],
+  ["georadius", (args) => [1, ...valuesOf(args, 6, GEO, "store", "storedist").slice(-1)]],
+  ["georadiusbymember", (args) => [1, ...valuesOf(args, 5, GEO, "store", "storedist").slice(-1)]],
+  ["xread", streamKeys],
+  ["xreadgroup", streamKeys],
+  ["migrate", migrateKeys],
+  [
+    "debug",
+    (args) => (["object", "sdslen", "listpack", "quicklist"].includes(args.word(1)) && args.argc > 2 ? [2] : []),
+  ],
+]);

@@ -1,0 +1,78 @@
+/**
+ * How the proxy serves each command, where Redis's own metadata does not tell. A command that is not listed
+ * and has keys is `keyed`; one without keys is refused.
+ */
+export const SHAPES = {
+  keyed: "Runs on the server that owns its keys, which must be one.",
+  split: "Split into one command per server; the replies are merged.",
+  staged: "Runs on one server; keys of other servers are copied there for the length of one transaction.",
+  transfer: "Runs on the server that owns its keys. Across servers it needs `cross_shard: best_effort`.",
+  pop: "Takes from the first key that has an element, on any server.",
+  stream: "Reads streams on any servers.",
+  script: "Runs on the server that owns its keys, which must be one, and which is given the code if it lacks it.",
+  everywhere: "Runs on every server; the replies are merged.",
+  anywhere: "Answered by one server.",
+  pubsub: "Served from subscriptions that all clients share.",
+  transaction: "Queued in the proxy and run on the server that owns the keys.",
+  local: "Answered by the proxy, about the proxy and its clients.",
+  admin: "Needs `admin_commands: true`; then runs on every server.",
+  refused: "Refused.",
+} as const;
+
+export type Shape = keyof typeof SHAPES;
+
+const LISTED = {
+  split: "mget mset del unlink exists touch",
+  staged: `sinter sunion sdiff sintercard sinterstore sunionstore sdiffstore zinter zunion zdiff zintercard
+    zinterstore zunionstore zdiffstore zrangestore pfcount pfmerge bitop copy lcs geosearchstore georadius
+    georadiusbymember sort sort_ro`,
+  transfer: "rename renamenx smove lmove rpoplpush blmove brpoplpush msetnx",
+  pop: "blpop brpop blmpop bzpopmin bzpopmax bzmpop lmpop zmpop",
+  stream: "xread xreadgroup",
+  script: "eval eval_ro evalsha evalsha_ro fcall fcall_ro",
+  everywhere: `scan keys dbsize randomkey flushdb flushall swapdb wait waitaof info lastsave script|load script|exists
+    script|flush script|kill function|load function|delete function|flush function|restore function|kill
+    function|list function|dump function|stats slowlog|get slowlog|len latency|latest latency|history`,
+  anywhere: `time lolwut command command|count command|docs command|getkeys command|getkeysandflags command|info
+    command|list config|get acl|cat acl|genpass module|list memory|doctor memory|stats memory|malloc-stats
+    latency|doctor latency|graph latency|histogram`,
+  pubsub: `subscribe psubscribe ssubscribe unsubscribe punsubscribe sunsubscribe publish spublish pubsub|channels
+    pubsub|numsub pubsub|numpat pubsub|shardchannels pubsub|shardnumsub`,
+  transaction: "multi exec discard watch unwatch",
+  local: `ping echo quit reset hello auth select role readonly readwrite asking acl|whoami acl|users client|id
+    client|setname client|getname client|setinfo client|list client|info client|kill client|reply client|unblock
+    client|no-evict client|tracking client|trackinginfo client|caching client|getredir cluster|keyslot proxy|nodes
+    proxy|locate proxy|rejoin proxy|reload proxy|delmatch proxy|help proxy|vset proxy|vget`,
+  admin: `config|set config|resetstat config|rewrite debug shutdown save bgsave bgrewriteaof slowlog|reset
+    latency|reset memory|purge module|load module|loadex module|unload acl|setuser acl|deluser acl|load acl|save
+    acl|log acl|list acl|getuser acl|dryrun client|pause client|unpause pfselftest monitor migrate`,
+} satisfies Partial<Record<Shape, string>>;
+
+const ONE_SERVER = "it concerns one server; connect to that server";
+
+const NEEDS_COPIES = "it needs a pool that sets copies";
+
+const REFUSALS: Record<string, string> = {
+  replicaof: ONE_SERVER,
+  slaveof: ONE_SERVER,
+  failover: ONE_SERVER,
+  sync: ONE_SERVER,
+  psync: ONE_SERVER,
+  replconf: ONE_SERVER,
+  "script|debug": ONE_SERVER,
+  "proxy|vset": NEEDS_COPIES,
+  "proxy|vget": NEEDS_COPIES,
+};
+
+const listed = new Map(
+  Object.entries(LISTED).flatMap(([shape, names]) => names.split(/\s+/).map((name) => [name, shape as Shape])),
+);
+
+export function shapeOf(name: string, hasKeys: boolean): Shape {
+  return listed.get(name) ?? (hasKeys ? "keyed" : name.endsWith("|help") ? "anywhere" : "refused");
+}
+
+export function refusalOf(name: string): string {
+  if (name.startsWith("cluster|")) return "this instance has cluster support disabled; connect as to a single Redis";
+  return REFUSALS[name] ?? "it names no key, so no server owns it; connect to a server";
+}

@@ -1,0 +1,86 @@
+import { proxyError } from "./catalog.js";
+
+type Named = { command: string };
+
+const HINT = "give the keys one hash tag, as in {user1}:a and {user1}:b";
+
+export const crossSlotWrite = proxyError(
+  "A command or transaction would have to write to several servers atomically. Nothing was written.",
+  ({ command }: Named) =>
+    `CROSSSLOT Keys in request don't hash to the same slot: ${command} cannot be atomic across servers; ${HINT}, or set cross_shard: best_effort`,
+);
+
+export const crossSlot = proxyError(
+  "A script, a function or a command learnt from the servers names keys of several servers. Nothing was written.",
+  ({ command }: Named) =>
+    `CROSSSLOT Keys in request don't hash to the same slot: ${command} needs all its keys on one server; ${HINT}`,
+);
+
+export const stagingTooLarge = proxyError(
+  "A cross-shard command would copy too much between servers. Nothing was written.",
+  ({ command, limit }: Named & { limit: number }) =>
+    `ERR ${command} would copy more than limits.max_staged_bytes (${limit}) between servers; ${HINT}, or raise the limit`,
+);
+
+export const sourceKeptChanging = proxyError(
+  "Under `cross_shard: best_effort`, other clients changed the source of a move again and again.",
+  ({ command }: Named) =>
+    `ERR ${command} across servers gave up because its source kept changing; the source is intact and the destination may hold a copy`,
+);
+
+export const notRun = proxyError(
+  "Under `cross_shard: best_effort`, an element of EXEC's reply after a server was lost.",
+  "UNAVAILABLE a server was lost earlier in this transaction. The command was not sent",
+);
+
+export const needsAdmin = proxyError(
+  "The command changes or exposes a server, and the pool has not allowed that.",
+  ({ command }: Named) => `ERR ${command} is an admin command; set admin_commands: true on the pool to allow it`,
+);
+
+export const unsupported = proxyError(
+  "The command has no meaning for a fleet.",
+  ({ command, reason }: Named & { reason: string }) => `ERR ${command} is not supported through the proxy: ${reason}`,
+);
+
+export const denied = proxyError(
+  "The pool lists the command in `deny_commands`.",
+  ({ command }: Named) => `NOPERM the '${command}' command is denied by this pool's deny_commands`,
+);
+
+export const confinedDatabase = proxyError(
+  "SELECT, MOVE, COPY or SWAPDB names another database in a pool that sets `redis_db`.",
+  ({ db }: { db: number }) =>
+    `ERR this pool is confined to database ${db} by redis_db; use another pool for another database`,
+);
+
+export const trackingNeedsResp3 = proxyError(
+  "CLIENT TRACKING is used with RESP2 or REDIRECT.",
+  "ERR CLIENT TRACKING through the proxy needs RESP3 and no REDIRECT; send HELLO 3 first",
+);
+
+export const proxyFailed = proxyError(
+  "A PROXY command could not be done.",
+  ({ cause }: { cause: string }) => `ERR ${cause}`,
+);
+
+export const internalError = proxyError(
+  "The proxy met a fault of its own, which it logs.",
+  "ERR internal proxy error, see its log. The outcome is unknown",
+);
+
+export const protocolError = proxyError(
+  "A frame is broken, or is over `max_bulk`, `max_args` or `max_inline`. The connection closes.",
+  ({ cause }: { cause: string }) => `ERR Protocol error: ${cause}`,
+);
+
+export const bufferLimit = proxyError(
+  "A client is over `max_request_buffer`, `max_reply_buffer` or `max_pubsub_buffer`. The connection closes.",
+  ({ what, setting, limit }: { what: string; setting: string; limit: number }) =>
+    `ERR closing the connection: its ${what} are over limits.${setting} (${limit}); read replies sooner or raise the limit`,
+);
+
+export const tooManyClients = proxyError(
+  "The pool has `client_connections` clients. The connection closes.",
+  "ERR max number of clients reached",
+);

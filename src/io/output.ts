@@ -1,0 +1,133 @@
+import { Queue } from "./queue.js";
+import { copyBytes, EMPTY, giveSlab, isStable, takeSlab } from "./slabs.js";
+import { type Deferred, defer } from "./turn.js";
+import type { Wire } from "./wire.js";
+
+/** The most that one write carries, so that a slow peer still shows progress. */
+const PIECE_BYTES = 512 * 1024;
+
+interface Piece {
+  bytes: Buffer;
+  length: number;
+  pooled: boolean;
+}
+
+export interface OutputListener {
+  /** The socket took some bytes, at once or after it `waited` for the peer to make room. */
+  wrote(bytes: number, waited: boolean): void;
+}
+
+/** Gathers bytes for one socket and writes them at the end of the turn. Holds no memory while empty. */
+export class Output implements Deferred {
+  deferred = false;
+  /** Bytes that the socket has not taken yet. */
+  size = 0;
+  private slab = EMPTY;
+  private used = 0;
+  /** The last batch's size: the next is likely the same, and then needs no regrowing. */
+  private hint = 0;
+  private full: Queue<Piece> | undefined;
+  private writing = false;
+  private closed = false;
+
+  constructor(
+    private readonly wire: Wire,
+    private readonly listener: OutputListener,
+  ) {}
+
+  append(source: Buffer, start: number, end: number): void {
+    const length = end - start;
+    if (this.used + length > this.slab.length) {
+      this.appendBeyondSlab(source, start, end);
+      return;
+    }
+    copyBytes(source, start, end, this.slab, this.used);
+    this.used += length;
+    this.size += length;
+  }
+
+  /** Drops what is unwritten, and all that is appended later. */
+  close(): void {
+    this.closed = true;
+    this.slab = EMPTY;
+    this.full = undefined;
+    this.used = this.size = 0;
+  }
+
+  runDeferred(): void {
+    while (!this.writing && this.size > 0) {
+      const piece = this.full?.shift();
+      if (piece !== undefined) {
+        this.write(piece.bytes, piece.length, piece.pooled);
+      } else {
+        const { slab, used } = this;
+        this.slab = EMPTY;
+        this.hint = used;
+        this.used = 0;
+        this.write(slab, used, true);
+      }
+    }
+  }
+
+  private write(bytes: Buffer, length: number, pooled: boolean): void {
+    if (this.wire.write(bytes, length)) this.written(bytes, length, pooled, false);
+    else this.awaitWrite(bytes, length, pooled);
+  }
+
+  private awaitWrite(bytes: Buffer, length: number, pooled: boolean): void {
+    this.writing = true;
+    this.wire.whenWritten(() => {
+      this.writing = false;
+      if (this.closed) return;
+      this.written(bytes, length, pooled, true);
+      this.runDeferred();
+    });
+  }
+
+  private written(bytes: Buffer, length: number, pooled: boolean, waited: boolean): void {
+    if (pooled) giveSlab(bytes);
+    this.size -= length;
+    this.listener.wrote(length, waited);
+  }
+
+  private appendBeyondSlab(source: Buffer, start: number, end: number): void {
+    if (this.closed) return;
+    defer(this);
+    const byReference = end - start >= PIECE_BYTES && isStable(source);
+    if (byReference) this.seal();
+    for (let from = start; from < end; ) {
+      if (this.used === PIECE_BYTES) this.seal();
+      const to = Math.min(end, from + PIECE_BYTES - this.used);
+      if (byReference) {
+        this.enqueue({ bytes: source.subarray(from, to), length: to - from, pooled: false });
+      } else {
+        this.grow(this.used + to - from);
+        copyBytes(source, from, to, this.slab, this.used);
+        this.used += to - from;
+      }
+      from = to;
+    }
+    this.size += end - start;
+  }
+
+  private grow(size: number): void {
+    if (size <= this.slab.length) return;
+    const next = takeSlab(Math.max(size, this.hint));
+    copyBytes(this.slab, 0, this.used, next, 0);
+    giveSlab(this.slab);
+    this.slab = next;
+  }
+
+  private seal(): void {
+    if (this.used === 0) return;
+    this.enqueue({ bytes: this.slab, length: this.used, pooled: true });
+    this.hint = this.used;
+    this.slab = EMPTY;
+    this.used = 0;
+  }
+
+  private enqueue(piece: Piece): void {
+    this.full ??= new Queue();
+    this.full.push(piece);
+  }
+}

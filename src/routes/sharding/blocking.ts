@@ -1,0 +1,94 @@
+import type { Shard } from "../../backend/shard.js";
+import { blockTimeIndex } from "../../commands/keys.js";
+import { isServerLost } from "../../errors/backend.js";
+import { UNBLOCKED } from "../../errors/redis.js";
+import { isNil } from "../../resp/decode.js";
+import { nilArray } from "../../resp/encode.js";
+import type { Fleet } from "../../topology/fleet.js";
+import type { StopReason, Wait } from "../caller.js";
+import type { Request } from "../request.js";
+import { AGAIN, LEFT } from "../route.js";
+import { Block } from "./block.js";
+
+/** How long a server may take to confirm the end of a wait, when `timeout` is off. */
+const UNBLOCK_PATIENCE = 5000;
+
+export function blocks(request: Request): boolean {
+  if (!request.def.blocking || request.immediate) return false;
+  return request.def.shape !== "stream" || blockTimeIndex(request) !== undefined;
+}
+
+/** Where a command states how long it waits, and in what unit. Unknown for one that was learnt. */
+function timeArgument(request: Request): { index: number; millis: number } | undefined {
+  const { name, shape } = request.def;
+  if (shape === "stream") return { index: blockTimeIndex(request) ?? 0, millis: 1 };
+  if (shape === "keyed") return undefined;
+  if (shape === "everywhere") return { index: request.argc - 1, millis: 1 };
+  return { index: name.endsWith("mpop") ? 1 : request.argc - 1, millis: 1000 };
+}
+
+/** Milliseconds that the command may still wait, at least 1; 0 for ever. A bad time is the server's to refuse. */
+export function timeLeft(request: Request): number {
+  const argument = timeArgument(request);
+  const total = argument === undefined ? 0 : Number(request.word(argument.index)) * argument.millis;
+  if (!(total > 0)) return 0;
+  const now = performance.now();
+  request.resume.since ??= now;
+  return Math.max(1, Math.ceil(total - (now - request.resume.since)));
+}
+
+/** What a wait that ended with nothing gives. */
+export function stoppedReply(reason: StopReason | undefined, request: Request): Buffer {
+  if (reason === "moved") return AGAIN;
+  if (reason === "left" || reason === "closing") return LEFT;
+  return reason === "error" ? UNBLOCKED : nilArray(request.protocol);
+}
+
+/** Blocks on the server itself, so that its order among waiting clients holds. */
+export function blockOn(fleet: Fleet, shard: Shard, request: Request, asking: boolean): Promise<Buffer> {
+  return request.caller.block(async (wait) => {
+    if (wait.reason === "moved") return AGAIN;
+    const reply = await waitOnLease(fleet, shard, request, wait, (block) => asking && block.addCommand("ASKING"));
+    const empty = isNil(reply) || (wait.reason === "left" && isServerLost(reply));
+    return empty && wait.reason !== undefined ? stoppedReply(wait.reason, request) : reply;
+  });
+}
+
+/** Runs a blocking command on a leased link until it answers or the wait is stopped. */
+export async function waitOnLease(
+  fleet: Fleet,
+  shard: Shard,
+  request: Request,
+  wait: Wait,
+  prelude: (block: Block) => void,
+): Promise<Buffer> {
+  const lease = shard.leases.take({ protocol: request.protocol, db: request.db });
+  const resumed = request.resume.since !== undefined;
+  const left = timeLeft(request);
+  const argument = timeArgument(request);
+  const block = new Block(lease.link, request);
+  prelude(block);
+  // Redis 7.0 rounds a time down, and would take one that rounds to 0 as for ever.
+  const shortened = resumed && argument && request.rewrite([[argument.index, (left + 1) / argument.millis]]);
+  const at = block.add(shortened || request);
+  const sent = block.send(
+    (replies) => replies[at],
+    () => (wait.reason === undefined ? AGAIN : stoppedReply(wait.reason, request)),
+  );
+  lease.allow(left);
+
+  let done = false;
+  wait.onStop(() => {
+    if (done) return;
+    if (wait.reason === "left") lease.hangUp();
+    else void shard.unblock(lease, patienceFor(fleet, shard, lease.host.target === shard.target), () => done);
+  });
+  const reply = await sent;
+  done = true;
+  lease.release(true);
+  return reply;
+}
+
+function patienceFor(fleet: Fleet, shard: Shard, stillThere: boolean): number {
+  return (stillThere ? shard.config.timeout : fleet.patience) || UNBLOCK_PATIENCE;
+}

@@ -1,0 +1,20 @@
+import { randomBytes } from "node:crypto";
+import type { Shard } from "../../backend/shard.js";
+import { keySlot, slotTag } from "../../placement/slot.js";
+import type { Fleet } from "../../topology/fleet.js";
+
+/** In the name of every key that the proxy makes for the length of one transaction. */
+export const SCRATCH_MARK = "keyloom:scratch:";
+
+const run = randomBytes(9).toString("base64url");
+let count = 0;
+
+/** A name that no key has. In a Cluster it hashes to the slot of the given key, or to one of the given server. */
+export function scratchKey(fleet: Fleet, near: Buffer | Shard): string {
+  const name = `${SCRATCH_MARK}${run}:${count++}:`;
+  if (!fleet.isCluster) return name;
+  const slot = Buffer.isBuffer(near)
+    ? keySlot(near, 0, near.length)
+    : (fleet.snapshot.slots?.find(([, , server]) => server === near.index)?.[1] ?? 0);
+  return `{${slotTag(slot)}}${name}`;
+}

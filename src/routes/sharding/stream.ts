@@ -1,0 +1,70 @@
+import { blockTimeIndex, groupIndex } from "../../commands/keys.js";
+import { elements, isError, isNil, payload } from "../../resp/decode.js";
+import { array, map } from "../../resp/encode.js";
+import { type Request, succeeded } from "../request.js";
+import { blocks } from "./blocking.js";
+import { runsOf, type Sharding, spansUnits } from "./context.js";
+import { withoutBlocking } from "./pop.js";
+
+/** XREAD and XREADGROUP. */
+export function readStreams(sharding: Sharding, request: Request): Promise<Buffer> {
+  const spans = spansUnits(sharding.fleet, request);
+  if (!spans && !blocks(request)) return sharding.owner.run(request);
+  return request.exclusive(async () => {
+    const pinned = await pinLatestIds(sharding, request);
+    if (!spans) return sharding.owner.run(pinned);
+    await checkGroups(sharding, pinned);
+    return sharding.watcher.until(pinned, false, () => readOnce(sharding, pinned));
+  });
+}
+
+/** Replaces `$` by the id that it means now, so that no entry is missed between two tries. */
+async function pinLatestIds({ owner }: Sharding, request: Request): Promise<Request> {
+  if (request.def.name !== "xread" || !blocks(request)) return request;
+  const { keys, resume } = request;
+  if (resume.ids === undefined) {
+    const open = request.keyIndexes.filter((index) => request.word(index + keys.length) === "$");
+    const latest = open.map(async (index): Promise<[number, Buffer]> => {
+      const [entry] = elements(
+        succeeded(await owner.run(request.derive("XREVRANGE", request.arg(index), "+", "-", "COUNT", 1))),
+      );
+      return [index + keys.length, entry === undefined ? Buffer.from("0-0") : payload(elements(entry)[0])];
+    });
+    resume.ids = new Map(await Promise.all(latest));
+  }
+  return request.rewrite(resume.ids);
+}
+
+/** Redis delivers nothing when one of the groups is missing. */
+async function checkGroups(sharding: Sharding, request: Request): Promise<void> {
+  const at = groupIndex(request);
+  if (request.def.name !== "xreadgroup" || at === undefined) return;
+  for (const index of request.keyIndexes) {
+    const pending = await sharding.owner.run(
+      request.derive("XPENDING", request.arg(index), request.arg(at), "-", "+", 0),
+    );
+    if (isError(pending)) succeeded(await withoutBlocking(sharding, withStreams(request, [index])));
+  }
+}
+
+async function readOnce(sharding: Sharding, request: Request): Promise<Buffer | undefined> {
+  const runs = runsOf(request.keyIndexes, (index) => sharding.fleet.unitOf(request.arg(index)));
+  const parts = runs.map((indexes) => withStreams(request, indexes));
+  const replies = await Promise.all(parts.map((part) => sharding.owner.run(part)));
+  const found = replies.filter((reply) => !isNil(reply) && !isError(reply));
+  const failure = replies.find(isError);
+  // Entries that a group has been handed are not dropped for the sake of another server's error.
+  if (failure !== undefined && (found.length === 0 || !request.def.writes)) return failure;
+  if (found.length === 0) return undefined;
+  const streams = found.flatMap(elements);
+  return request.protocol === 3 ? map(3, streams) : array(streams);
+}
+
+/** The command for some of its streams, without its BLOCK option once that is known to be valid. */
+function withStreams(request: Request, indexes: number[]): Request {
+  const options = request.args().slice(0, request.keyIndexes[0]);
+  const block = blockTimeIndex(request);
+  if (block !== undefined && (request.integer(block) ?? -1) >= 0) options.splice(block - 1, 2);
+  const ids = indexes.map((index) => request.arg(index + request.keys.length));
+  return request.with([...options, ...indexes.map((index) => request.arg(index)), ...ids]);
+}

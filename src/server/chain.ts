@@ -1,0 +1,46 @@
+import type { Logger } from "pino";
+import type { Config, PoolConfig } from "../config/model.js";
+import type { Chain, Route } from "../routes/route.js";
+import { AwaitServersRoute } from "../routes/sharding/await-servers.js";
+import type { Services } from "../routes/sharding/context.js";
+import { DeadReadsRoute } from "../routes/sharding/dead-reads.js";
+import { OwnerRoute } from "../routes/sharding/owner.js";
+import { ShardingRoute } from "../routes/sharding/sharding-route.js";
+import { withCaches, withOuterRoutes } from "./cache-routes.js";
+import { withFleetOwner, withOtherPools } from "./fleet-routes.js";
+import { withMoves } from "./move-routes.js";
+
+/** Another pool in the same worker. */
+export interface PoolHandle {
+  services: Services;
+  /** Its whole chain, as it is at the time of each call. */
+  route: Route;
+}
+
+/** What a route is built from. A reload builds a new chain. */
+export interface ChainContext {
+  config: PoolConfig;
+  top: Config;
+  services: Services;
+  logger: Logger;
+  pool(name: string): PoolHandle;
+  /** Serves a topic that other workers or the deciding process ask about. */
+  answer(topic: string, handler: (payload: never) => unknown): void;
+  /** Called when the chain has been replaced and its commands are done, or the worker stops. */
+  onClose(close: () => void): void;
+}
+
+/** Builds a pool's routes, innermost first. A feature that is not configured adds nothing. */
+export function buildChain(context: ChainContext): Chain {
+  const { config, services } = context;
+  const { fleet, courier } = services;
+  const plain = new OwnerRoute(fleet, courier);
+  let owner = withFleetOwner(context, plain);
+  if (config.dead_reads === "miss") owner = new DeadReadsRoute(fleet, courier, owner);
+
+  let route: Route = new ShardingRoute(services, owner);
+  if (config.servers.length === 0) route = new AwaitServersRoute(fleet, route);
+  let chain: Chain = { route, fast: owner === plain ? "direct" : undefined };
+  for (const wrap of [withMoves, withCaches, withOtherPools, withOuterRoutes]) chain = wrap(context, chain);
+  return chain;
+}

@@ -1,0 +1,138 @@
+import type { Socket } from "node:net";
+import type { Logger } from "pino";
+import { Recorder } from "../admin/recorder.js";
+import type { WorkerStats } from "../admin/worker-stats.js";
+import { commands } from "../commands/table.js";
+import type { Config } from "../config/model.js";
+import type { Control } from "../topology/control.js";
+import type { Snapshot } from "../topology/snapshot.js";
+import type { PoolHandle } from "./chain.js";
+import { PoolRuntime } from "./pool-runtime.js";
+import type { Arrival, WorkerApi } from "./worker-api.js";
+
+export interface EngineOptions {
+  control: Control;
+  logger: Logger;
+  workers: number;
+  pluginObjects?: unknown[];
+  /** Called once for each socket given to `accept`. */
+  onClientGone(pool: string): void;
+}
+
+/** One worker: every pool's clients, routes and links. It decides nothing about topology. */
+export class Engine implements WorkerApi {
+  private readonly runtimes = new Map<string, PoolRuntime>();
+  /** Pools that a reload removed, while their clients finish. */
+  private readonly leaving = new Set<Promise<void>>();
+  private readonly recorder = new Recorder((index) => commands[index].name);
+  private config: Config | undefined;
+
+  constructor(private readonly options: EngineOptions) {}
+
+  async configure(config: Config, snapshots: Record<string, Snapshot>): Promise<void> {
+    const isFirst = this.config === undefined;
+    this.config = config;
+    for (const [name, runtime] of this.runtimes) if (!Object.hasOwn(config.pools, name)) this.retire(name, runtime);
+    const pools = Object.values(config.pools);
+    for (const pool of pools)
+      if (!this.runtimes.has(pool.name)) this.runtimes.set(pool.name, this.create(config, pool.name));
+
+    // All in one turn, so no command sees half of a reload.
+    for (const pool of pools) {
+      const runtime = this.runtime(pool.name);
+      runtime.pool.monitor = this.recorder.monitor(pool.name, config);
+      runtime.pool.fleet.apply(snapshots[pool.name], { config: pool });
+    }
+    const closers = pools.map((pool) => this.runtime(pool.name).rebuild(pool, config));
+    const runtimes = [...this.runtimes.values()];
+    const settled = Promise.all(runtimes.map(({ pool }) => pool.settle()));
+    for (const { pool } of runtimes) pool.pause(false);
+    void settled.then(() => {
+      for (const close of closers) close();
+    });
+    if (isFirst) await Promise.all(runtimes.map((runtime) => runtime.catchUp()));
+  }
+
+  async pause(name: string): Promise<void> {
+    for (const { pool } of this.affectedBy(name)) pool.pause(true);
+  }
+
+  async publish(name: string, snapshot: Snapshot): Promise<void> {
+    const pool = this.runtimes.get(name)?.pool;
+    if (pool === undefined) return;
+    const { rerouted, moved } = pool.fleet.apply(snapshot);
+    pool.followFleet();
+    const affected = this.affectedBy(name).map((runtime) => runtime.pool);
+    const settled = rerouted || moved ? affected.map((each) => each.settle()) : [];
+    for (const each of affected) each.pause(false);
+    await Promise.all(settled);
+  }
+
+  accept(arrival: Arrival, socket: Socket): void {
+    const runtime = this.runtimes.get(arrival.pool);
+    if (runtime !== undefined) {
+      runtime.accept(arrival, socket);
+    } else {
+      socket.destroy();
+      this.options.onClientGone(arrival.pool);
+    }
+  }
+
+  async answer(pool: string, topic: string, payload: unknown): Promise<unknown> {
+    return this.runtimes.get(pool)?.answer(topic, payload);
+  }
+
+  async stats(): Promise<WorkerStats> {
+    return this.recorder.collect(
+      Array.from(this.runtimes, ([name, { pool }]) => ({
+        name,
+        figures: pool.figures,
+        servers: pool.fleet.shards.map((shard) => ({ name: shard.name, gauges: shard.gauges() })),
+      })),
+    );
+  }
+
+  async close(): Promise<void> {
+    const runtimes = [...this.runtimes.values()];
+    await Promise.all([...this.leaving, ...runtimes.map(({ pool }) => pool.drain(this.config?.shutdown_timeout ?? 0))]);
+    for (const runtime of runtimes) runtime.close();
+    this.runtimes.clear();
+    this.recorder.close();
+  }
+
+  private runtime(name: string): PoolRuntime {
+    return this.runtimes.get(name) as PoolRuntime;
+  }
+
+  private affectedBy(name: string): PoolRuntime[] {
+    return [...this.runtimes]
+      .filter(([own, runtime]) => own === name || runtime.usesOthers)
+      .map(([, runtime]) => runtime);
+  }
+
+  private create(config: Config, name: string): PoolRuntime {
+    const { control, logger, onClientGone } = this.options;
+    const hasPeers = () => (this.config?.workers ?? this.options.workers) > 1;
+    return new PoolRuntime(config.pools[name], {
+      control,
+      logger,
+      onClientGone,
+      hasPeers,
+      pool: (other) => this.handle(other),
+    });
+  }
+
+  private handle(name: string): PoolHandle {
+    const { pool } = this.runtime(name);
+    return { services: pool.services, route: { run: (request) => pool.route.run(request) } };
+  }
+
+  private retire(name: string, runtime: PoolRuntime): void {
+    this.runtimes.delete(name);
+    const done = runtime.pool.drain(this.config?.shutdown_timeout ?? 0).then(() => {
+      runtime.close();
+      this.leaving.delete(done);
+    });
+    this.leaving.add(done);
+  }
+}

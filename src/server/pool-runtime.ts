@@ -1,0 +1,157 @@
+import type { Socket } from "node:net";
+import type { Logger } from "pino";
+import { CLIENT_QUESTIONS } from "../client/commands/clients.js";
+import { locate } from "../client/commands/proxy.js";
+import { Pool } from "../client/pool.js";
+import type { Config, PoolConfig } from "../config/model.js";
+import { tooManyClients } from "../errors/commands.js";
+import { Figures } from "../routes/figures.js";
+import { type AudienceQuestion, Hub } from "../routes/pubsub/hub.js";
+import type { Kind } from "../routes/pubsub/kinds.js";
+import { ChangeWatcher } from "../routes/sharding/change-watcher.js";
+import type { AskPeers, Services } from "../routes/sharding/context.js";
+import { Courier } from "../routes/sharding/courier.js";
+import { Functions } from "../routes/sharding/functions.js";
+import { Scripts } from "../routes/sharding/scripts.js";
+import type { Control } from "../topology/control.js";
+import { Fleet } from "../topology/fleet.js";
+import { buildChain, type PoolHandle } from "./chain.js";
+import { TlsGate } from "./tls-gate.js";
+import type { Arrival } from "./worker-api.js";
+
+const REFUSAL_LINGER = 1000;
+
+export interface RuntimeHost {
+  control: Control;
+  logger: Logger;
+  /** Whether other workers serve the same pools. */
+  hasPeers(): boolean;
+  pool(name: string): PoolHandle;
+  onClientGone(pool: string): void;
+}
+
+type Answer = (payload: never) => unknown;
+
+/** One pool in one worker: its services, its chain of routes, and the way in for its clients. */
+export class PoolRuntime {
+  readonly pool: Pool;
+  /** Its routes send commands to other pools. */
+  usesOthers = false;
+  private readonly answers: Map<string, Answer>;
+  private readonly logger: Logger;
+  private closers: (() => void)[] = [];
+  private gate: TlsGate | undefined;
+
+  constructor(
+    config: PoolConfig,
+    private readonly host: RuntimeHost,
+  ) {
+    const { name } = config;
+    const { control } = host;
+    this.logger = host.logger.child({ pool: name });
+    const askPeers: AskPeers = (topic, payload) =>
+      host.hasPeers() ? control.askPeers(name, topic, payload).then(withoutBlanks) : Promise.resolve([]);
+    const fleet = new Fleet(config, {
+      logger: host.logger,
+      meter: (server) => this.pool.monitor?.meter(server),
+      observe: (observation) => control.observe(name, observation),
+    });
+    const scripts = new Scripts(fleet, askPeers);
+    const courier = new Courier(fleet, scripts);
+    const functions = new Functions(fleet, courier, askPeers);
+    const hub = new Hub(fleet, askPeers);
+    const services: Services = {
+      fleet,
+      courier,
+      scripts,
+      functions,
+      hub,
+      askPeers,
+      watcher: new ChangeWatcher(fleet),
+      figures: new Figures(),
+    };
+    this.pool = new Pool(services, control, this.logger);
+    this.answers = new Map<string, Answer>(
+      Object.entries({
+        locate: (key: string) => ({ pool: name, ...locate(fleet, Buffer.from(key, "base64")) }),
+        "scripts.add": (body: string) => scripts.add(body),
+        "scripts.all": () => scripts.bodies(),
+        "scripts.clear": () => scripts.clear(),
+        "functions.remember": (libraries: [string, string][]) => {
+          functions.remembered = new Map(libraries);
+        },
+        "pubsub.audience": (question: AudienceQuestion) => hub.audience(question),
+        "pubsub.census": (kind: Kind) => hub.census(kind),
+      }),
+    );
+    for (const [topic, answer] of Object.entries(CLIENT_QUESTIONS))
+      this.answers.set(topic, (payload) => answer(this.pool, payload));
+  }
+
+  /** Swaps in the routes of a config. Returns what closes the old ones, to call when their commands are done. */
+  rebuild(config: PoolConfig, top: Config): () => void {
+    const old = this.closers;
+    const closers: (() => void)[] = [];
+    this.closers = closers;
+    this.usesOthers = false;
+    const chain = buildChain({
+      config,
+      top,
+      services: this.pool.services,
+      logger: this.logger,
+      pool: (name) => {
+        this.usesOthers = true;
+        return this.host.pool(name);
+      },
+      answer: (topic, handler) => this.answers.set(topic, handler),
+      onClose: (close) => closers.push(close),
+    });
+    this.gate = config.tls && new TlsGate(config.tls, this.logger);
+    this.pool.configure(config, chain);
+    return () => {
+      for (const close of old) close();
+    };
+  }
+
+  /** A worker that starts late takes over the scripts that clients gave the others. */
+  async catchUp(): Promise<void> {
+    const { askPeers, scripts } = this.pool.services;
+    for (const bodies of (await askPeers("scripts.all", null)) as string[][])
+      for (const body of bodies) scripts.add(body);
+  }
+
+  accept({ id, full, pool }: Arrival, socket: Socket): void {
+    const gone = () => this.host.onClientGone(pool);
+    const serve = (plain: Socket, onClose: () => void) => {
+      if (!full) return this.pool.accept(plain, id, onClose);
+      this.pool.figures.counter("client_refused").value++;
+      plain
+        .on("error", () => {})
+        .once("close", onClose)
+        .resume()
+        .end(tooManyClients());
+      setTimeout(() => plain.destroy(), REFUSAL_LINGER).unref();
+    };
+    socket.allowHalfOpen = true;
+    if (this.gate === undefined) {
+      serve(socket, gone);
+    } else {
+      socket.once("close", gone);
+      this.gate.enter(socket, (secure) => serve(secure, () => {}));
+    }
+  }
+
+  answer(topic: string, payload: unknown): unknown {
+    return this.answers.get(topic)?.(payload as never);
+  }
+
+  close(): void {
+    for (const close of this.closers) close();
+    this.pool.fleet.close();
+  }
+}
+
+/** A worker that does not have the pool yet answers nothing. */
+function withoutBlanks(answers: unknown[]): unknown[] {
+  return answers.filter((answer) => answer !== undefined && answer !== null);
+}
