@@ -2,6 +2,7 @@ import { choosePools, poolOfServer } from "./choose-pool.js";
 import type { History } from "./history.js";
 import type { AdminEndpoint, AdminHost } from "./host.js";
 import { type Access, type Answer, type Call, HttpError, json, type Route } from "./http.js";
+import { locateKey } from "./locate.js";
 import { formatMetrics, METRICS_CONTENT_TYPE } from "./metrics.js";
 import { printableBytes } from "./printable.js";
 import { hotKeysReport, slowReport, statusReport } from "./reports.js";
@@ -92,7 +93,7 @@ export function apiRoutes(host: AdminHost, history: History): Route[] {
     report("/api/slowlog", "keys", async (pools) => slowReport(pools, await metered())),
     report("/api/locate", "figures", (pools, { query }) => {
       const key = keyOf(query);
-      const locate = async (pool: string) => ({ key: printableBytes(key), ...(await host.locate(pool, key)) });
+      const locate = async (pool: string) => ({ key: printableBytes(key), ...(await locateKey(host, pool, key)) });
       return refusingWith(409, () => Promise.all(pools.map(locate)));
     }),
     change("/api/reload", () => refusingWith(409, () => host.reload())),

@@ -3,6 +3,7 @@ import type { LinkGauges } from "../backend/meter.js";
 import type { NodeStatus } from "../topology/snapshot.js";
 import type { History } from "./history.js";
 import type { AdminHost } from "./host.js";
+import { locateKey } from "./locate.js";
 import { MAX_SLOW_COMMANDS } from "./pool-monitor.js";
 import { printableKey } from "./printable.js";
 import type { Readings, Totals } from "./tally.js";
@@ -129,10 +130,11 @@ async function poolHotKeys(host: AdminHost, pool: string, now: Totals): Promise<
     merged.set(key.id, { ...key, rate: key.rate + (merged.get(key.id)?.rate ?? 0) });
   }
   const hottest = [...merged.values()].sort((a, b) => b.rate - a.rate).slice(0, MAX_HOT_KEYS);
+  // A sample does not say whose namespace its key is in.
+  const prefixesVary = host.config.pools[pool]?.users.some((user) => user.key_prefix !== undefined);
   const reports = hottest.map(async (key) => {
-    // Part of a key cannot be located, nor can any key of a pool that has no servers yet.
-    const bytes = key.truncated ? undefined : Buffer.from(key.head, "latin1");
-    const server = bytes && (await host.locate(pool, bytes).catch(() => undefined))?.server;
+    const bytes = key.truncated || prefixesVary ? undefined : Buffer.from(key.head, "latin1");
+    const server = bytes && (await locateKey(host, pool, bytes).catch(() => undefined))?.server;
     return { pool, key: printableKey(key), rate: rounded(key.rate), share: rounded(key.rate / keyRate), server };
   });
   return Promise.all(reports);

@@ -3,9 +3,9 @@ import { choosePools } from "../admin/choose-pool.js";
 import type { KeyLocation } from "../admin/host.js";
 import { printable, printableBytes } from "../admin/printable.js";
 import { loadConfig } from "../config/load.js";
-import type { Config } from "../config/model.js";
 import { NotRunning } from "./admin-client.js";
 import { statusView, type Top, topView } from "./admin-views.js";
+import { requireConfigFile } from "./flags.js";
 import { locateInFile } from "./locate-in-file.js";
 import { adminReport, runningProxy } from "./running-proxy.js";
 
@@ -24,10 +24,7 @@ export interface AdminOptions {
   clean?: boolean;
 }
 
-function configOf({ confFile }: AdminOptions): Config {
-  if (confFile === undefined) throw new Error("name the proxy's config file with -c FILE");
-  return loadConfig(confFile);
-}
+const configOf = (options: AdminOptions) => loadConfig(requireConfigFile(options));
 
 export async function status(options: AdminOptions): Promise<void> {
   const report = await (await runningProxy(configOf(options), options.pool)).status();
@@ -51,7 +48,8 @@ export async function locate(text: string, options: AdminOptions): Promise<void>
   for (const location of locations) {
     const { pool, server, address, slot } = location;
     const shown = printableBytes(key);
-    const sentence = `${shown} is on server ${server}${address && ` (${address})`} of pool ${pool}, slot ${slot}`;
+    const place = address === "" || address === server ? server : `${server} (${address})`;
+    const sentence = `${shown} is on server ${place} of pool ${pool}, slot ${slot}`;
     console.log(options.json ? JSON.stringify({ key: shown, ...location, source }) : printable(sentence));
   }
 }

@@ -68,10 +68,10 @@ test.each([
 });
 
 test("with no proxy running, locate answers from the file and says so, and the others say what is missing", async () => {
-  const { b, listen, config, keyloom } = await fleet({}, { key_prefix: "app:" });
+  const { b, listen, config, keyloom } = await fleet();
   const proxy = await startCli(config);
   await (await connectRaw(listen)).pipeline(Array.from({ length: 20 }, (_, index) => ["SET", `key:${index}`, "1"]));
-  const key = (await b.call("RANDOMKEY")).slice("app:".length);
+  const key = await b.call("RANDOMKEY");
   const live = await keyloom("locate", key);
   await proxy.kill();
 

@@ -45,7 +45,7 @@ test("the dashboard follows traffic and a failover, shows markup in keys as text
   await textOf("#slowlog").toContain(`EVAL ${MARKUP}`);
   await textOf("#timeline").toContain("b replaced");
   await textOf("#servers").toContain(`${spares[0].address}for ${servers[1].address}replaced`);
-  await textOf("#features").toContain("Clients");
+  await textOf("#features").toContain("accepted");
   const chartShowsTraffic = async () => {
     await client.call("GET", MARKUP);
     return page.textContent("#throughput .u-legend");

@@ -151,9 +151,10 @@ const FEATURES = [
   ["plugin_", "Plugins"],
   ["mirror_", "Mirror"],
   ["backup_", "Backup pool"],
-  ["client_", "Clients"],
+  ["client_", "Client connections"],
   ["", "Routing"],
 ];
+const ON_TILES = ["client_connections", "blocked_clients"];
 
 function featureCard(prefix, title, figures) {
   const row = (label, value, detail) => [
@@ -174,7 +175,7 @@ export function showFeatures({ counters, gauges }) {
   const figures = [
     ...Object.entries(gauges).map(([name, total]) => ({ name, total })),
     ...Object.entries(counters).map(([name, counter]) => ({ name, ...counter })),
-  ];
+  ].filter(({ name }) => !ON_TILES.includes(name));
   const cards = FEATURES.map(([prefix, title]) => {
     const own = figures.filter(({ name }) => FEATURES.find(([start]) => name.startsWith(start))[0] === prefix);
     return own.length > 0 && featureCard(prefix, title, own);
