@@ -1,5 +1,6 @@
 import type { Logger } from "pino";
 import type { Config, PoolConfig } from "../config/model.js";
+import type { Plugin } from "../plugins/types.js";
 import type { Chain, Route } from "../routes/route.js";
 import { AwaitServersRoute } from "../routes/sharding/await-servers.js";
 import type { Services } from "../routes/sharding/context.js";
@@ -21,6 +22,7 @@ export interface PoolHandle {
 export interface ChainContext {
   config: PoolConfig;
   top: Config;
+  plugins: Plugin[];
   services: Services;
   logger: Logger;
   pool(name: string): PoolHandle;

@@ -4,6 +4,8 @@ import { Recorder } from "../admin/recorder.js";
 import type { WorkerStats } from "../admin/worker-stats.js";
 import { commands } from "../commands/table.js";
 import type { Config } from "../config/model.js";
+import { customHash } from "../plugins/hash.js";
+import { loadPlugins } from "../plugins/load.js";
 import type { Control } from "../topology/control.js";
 import type { Snapshot } from "../topology/snapshot.js";
 import type { PoolHandle } from "./chain.js";
@@ -26,10 +28,15 @@ export class Engine implements WorkerApi {
   private readonly leaving = new Set<Promise<void>>();
   private readonly recorder = new Recorder((index) => commands[index].name);
   private config: Config | undefined;
+  /** Route changes wait for it, so that none overtakes the config that came before. */
+  private loading: Promise<unknown> | undefined;
 
   constructor(private readonly options: EngineOptions) {}
 
   async configure(config: Config, snapshots: Record<string, Snapshot>): Promise<void> {
+    const loading = loadPlugins(config, this.options.pluginObjects);
+    this.loading = loading.catch(() => {});
+    const plugins = await loading;
     const isFirst = this.config === undefined;
     this.config = config;
     for (const [name, runtime] of this.runtimes) if (!Object.hasOwn(config.pools, name)) this.retire(name, runtime);
@@ -41,9 +48,9 @@ export class Engine implements WorkerApi {
     for (const pool of pools) {
       const runtime = this.runtime(pool.name);
       runtime.pool.monitor = this.recorder.monitor(pool.name, config);
-      runtime.pool.fleet.apply(snapshots[pool.name], { config: pool });
+      runtime.pool.fleet.apply(snapshots[pool.name], { config: pool, hash: customHash(plugins, pool.hash_plugin) });
     }
-    const closers = pools.map((pool) => this.runtime(pool.name).rebuild(pool, config));
+    const closers = pools.map((pool) => this.runtime(pool.name).rebuild(pool, config, plugins));
     const runtimes = [...this.runtimes.values()];
     const settled = Promise.all(runtimes.map(({ pool }) => pool.settle()));
     for (const { pool } of runtimes) pool.pause(false);
@@ -54,10 +61,12 @@ export class Engine implements WorkerApi {
   }
 
   async pause(name: string): Promise<void> {
+    await this.loading;
     for (const { pool } of this.affectedBy(name)) pool.pause(true);
   }
 
   async publish(name: string, snapshot: Snapshot): Promise<void> {
+    await this.loading;
     const pool = this.runtimes.get(name)?.pool;
     if (pool === undefined) return;
     const { rerouted, moved } = pool.fleet.apply(snapshot);

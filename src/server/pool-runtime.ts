@@ -5,6 +5,7 @@ import { locate } from "../client/commands/proxy.js";
 import { Pool } from "../client/pool.js";
 import type { Config, PoolConfig } from "../config/model.js";
 import { tooManyClients } from "../errors/commands.js";
+import type { Plugin } from "../plugins/types.js";
 import { Figures } from "../routes/figures.js";
 import { type AudienceQuestion, Hub } from "../routes/pubsub/hub.js";
 import type { Kind } from "../routes/pubsub/kinds.js";
@@ -89,7 +90,7 @@ export class PoolRuntime {
   }
 
   /** Swaps in the routes of a config. Returns what closes the old ones, to call when their commands are done. */
-  rebuild(config: PoolConfig, top: Config): () => void {
+  rebuild(config: PoolConfig, top: Config, plugins: Plugin[]): () => void {
     const old = this.closers;
     const closers: (() => void)[] = [];
     this.closers = closers;
@@ -97,6 +98,7 @@ export class PoolRuntime {
     const chain = buildChain({
       config,
       top,
+      plugins,
       services: this.pool.services,
       logger: this.logger,
       pool: (name) => {
