@@ -1,5 +1,5 @@
 import { sortPatternIndexes } from "../commands/keys.js";
-import { refusalOf } from "../commands/shapes.js";
+import { formRefusalOf, refusalOf } from "../commands/shapes.js";
 import { denied, needsAdmin, unsupported } from "../errors/commands.js";
 import { argumentNotPermitted, commandNotPermitted, NO_AUTH, wrongArity } from "../errors/redis.js";
 import { error } from "../resp/encode.js";
@@ -21,12 +21,14 @@ export function refusal(client: Client, request: Request): Buffer | undefined {
   if (def.shape === "pubsub" && !hasChannels(user, request)) return argumentNotPermitted("channels");
   if (def.shape === "refused") return unsupported({ command: def.title, reason: refusalOf(def.name) });
   if (def.shape === "admin" && !client.pool.config.admin_commands) return needsAdmin({ command: def.title });
+  const reason = def.shape === "admin" ? formRefusalOf(def.name, request) : undefined;
+  if (reason !== undefined) return unsupported({ command: def.title, reason });
   if (client.isListening && !WHILE_LISTENING.test(def.name)) {
     return error(
       `ERR Can't execute '${def.name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context`,
     );
   }
-  return undefined;
+  return client.pool.services.courier.busy.refusal(request);
 }
 
 function hasKeys(user: User, request: Request): boolean {

@@ -109,6 +109,13 @@ function migrateKeys(args: Arguments): number[] {
   return first === undefined ? [3] : range(first, args.argc - 1);
 }
 
+function debugKeys(args: Arguments): number[] {
+  if (args.word(1) === "digest-value") return range(2, args.argc - 1);
+  return ["object", "sdslen", "listpack", "quicklist", "htstats-key"].includes(args.word(1)) && args.argc > 2
+    ? [2]
+    : [];
+}
+
 /** Redis also finds these commands' keys by code: their specs are incomplete, or fooled by a name like STREAMS. */
 const FINDERS = new Map<string, (args: Arguments) => number[]>([
   ["sort", (args) => [1, ...valuesOf(args, 2, SORT, "store").slice(-1)]],
@@ -118,8 +125,5 @@ const FINDERS = new Map<string, (args: Arguments) => number[]>([
   ["xread", streamKeys],
   ["xreadgroup", streamKeys],
   ["migrate", migrateKeys],
-  [
-    "debug",
-    (args) => (["object", "sdslen", "listpack", "quicklist"].includes(args.word(1)) && args.argc > 2 ? [2] : []),
-  ],
+  ["debug", debugKeys],
 ]);

@@ -1,3 +1,5 @@
+import type { Arguments } from "./keys.js";
+
 /**
  * How the proxy serves each command, where Redis's own metadata does not tell. A command that is not listed
  * and has keys is `keyed`; one without keys is refused.
@@ -15,7 +17,8 @@ export const SHAPES = {
   pubsub: "Served from subscriptions that all clients share.",
   transaction: "Queued in the proxy and run on the server that owns the keys.",
   local: "Answered by the proxy, about the proxy and its clients.",
-  admin: "Needs `admin_commands: true`; then runs on every server.",
+  admin: "Needs `admin_commands: true`; then runs on every server, or on the owner of its key.",
+  clustered: "Gives the error of a Redis with cluster support disabled.",
   refused: "Refused.",
 } as const;
 
@@ -39,13 +42,14 @@ const LISTED = {
   pubsub: `subscribe psubscribe ssubscribe unsubscribe punsubscribe sunsubscribe publish spublish pubsub|channels
     pubsub|numsub pubsub|numpat pubsub|shardchannels pubsub|shardnumsub`,
   transaction: "multi exec discard watch unwatch",
-  local: `ping echo quit reset hello auth select role readonly readwrite asking acl|whoami acl|users client|id
+  local: `ping echo quit reset hello auth select role acl|whoami acl|users client|id
     client|setname client|getname client|setinfo client|list client|info client|kill client|reply client|unblock
     client|no-evict client|tracking client|trackinginfo client|caching client|getredir cluster|keyslot proxy|nodes
     proxy|locate proxy|rejoin proxy|reload proxy|delmatch proxy|help proxy|vset proxy|vget`,
+  clustered: "readonly readwrite asking",
   admin: `config|set config|resetstat config|rewrite debug shutdown save bgsave bgrewriteaof slowlog|reset
     latency|reset memory|purge module|load module|loadex module|unload acl|setuser acl|deluser acl|load acl|save
-    acl|log acl|list acl|getuser acl|dryrun client|pause client|unpause pfselftest monitor migrate`,
+    acl|log acl|list acl|getuser acl|dryrun client|pause client|unpause pfselftest monitor migrate replicaof slaveof`,
 } satisfies Partial<Record<Shape, string>>;
 
 const ONE_SERVER = "it concerns one server; connect to that server";
@@ -53,8 +57,6 @@ const ONE_SERVER = "it concerns one server; connect to that server";
 const NEEDS_COPIES = "it needs a pool that sets copies";
 
 const REFUSALS: Record<string, string> = {
-  replicaof: ONE_SERVER,
-  slaveof: ONE_SERVER,
   failover: ONE_SERVER,
   sync: ONE_SERVER,
   psync: ONE_SERVER,
@@ -69,10 +71,17 @@ const listed = new Map(
 );
 
 export function shapeOf(name: string, hasKeys: boolean): Shape {
+  if (name.startsWith("cluster|") && !listed.has(name)) return "clustered";
   return listed.get(name) ?? (hasKeys ? "keyed" : name.endsWith("|help") ? "anywhere" : "refused");
 }
 
 export function refusalOf(name: string): string {
-  if (name.startsWith("cluster|")) return "this instance has cluster support disabled; connect as to a single Redis";
   return REFUSALS[name] ?? "it names no key, so no server owns it; connect to a server";
+}
+
+/** Why this form of an admin command would do harm on every server, if it would. */
+export function formRefusalOf(name: string, args: Arguments): string | undefined {
+  if (name === "debug" && args.word(1) === "populate") return "POPULATE would put keys on servers that do not own them";
+  const follows = (name === "replicaof" || name === "slaveof") && (args.word(1) !== "no" || args.word(2) !== "one");
+  return follows ? "only NO ONE makes sense for every server; connect to one server to give it a primary" : undefined;
 }

@@ -37,6 +37,7 @@ export const NOT_AN_INTEGER = error("ERR value is not an integer or out of range
 export const NO_SUCH_KEY = error("ERR no such key");
 export const NOT_IN_TRANSACTION = error("ERR Command not allowed inside a transaction");
 export const UNBLOCKED = error("UNBLOCKED client unblocked via CLIENT UNBLOCK");
+export const NO_CLUSTER = error("ERR This instance has cluster support disabled");
 export const NO_AUTH = error("NOAUTH Authentication required.");
 export const WRONG_PASSWORD = error("WRONGPASS invalid username-password pair or user is disabled.");
 export const EXEC_ABORTED = error("EXECABORT Transaction discarded because of previous errors.");

@@ -72,8 +72,6 @@ export async function databaseOf({ pool }: Client, request: Request): Promise<nu
   return db;
 }
 
-const noCluster = () => error("ERR This instance has cluster support disabled");
-
 export const CONNECTION_HANDLERS: Handlers = {
   ping(client, request) {
     if (request.argc > 2) return wrongArity("ping");
@@ -107,9 +105,6 @@ export const CONNECTION_HANDLERS: Handlers = {
     return OK;
   }),
   role: () => array([bulk("master"), integer(0), array([])]),
-  readonly: noCluster,
-  readwrite: noCluster,
-  asking: noCluster,
   "cluster|keyslot": (_, request) => integer(keySlot(request.frame, request.bounds[4], request.bounds[5])),
   "acl|whoami": (client) => bulk(client.userName),
   "acl|users": (client) => array(client.pool.users.names.map(bulk)),

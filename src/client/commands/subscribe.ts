@@ -32,10 +32,12 @@ async function subscribe(kind: Kind, client: Client, request: Request): Promise<
 }
 
 async function unsubscribe(kind: Kind, client: Client, request: Request): Promise<Buffer> {
-  // Messages that were published before this command still arrive.
-  if (client.subscriptions !== undefined) await client.pool.services.hub.sync();
   const { subscriptions } = client;
   const names = request.argc > 1 ? namesOf(request) : [...(subscriptions?.names[kind] ?? [])];
+  if (subscriptions !== undefined) {
+    const topics = names.map((name) => subscriptions.topicOf(kind, name));
+    await client.pool.services.hub.drain(kind, topics, subscriptions);
+  }
   for (const name of names.length > 0 ? names : [undefined]) {
     if (name !== undefined) subscriptions?.remove(kind, name);
     confirm(client, LEAVE[kind], name, subscriptions?.count(kind) ?? 0);

@@ -76,7 +76,7 @@ function runsAfter({ def, keys }: Request): boolean {
 function ridesAlong({ name, shape, container }: CommandDef): boolean {
   if (shape === "everywhere") return ON_THE_KEYSPACE.has(name);
   if (shape === "pubsub") return container === undefined;
-  return shape !== "local" && shape !== "admin" && shape !== "transaction" && name !== "config|get";
+  return !["local", "admin", "transaction", "clustered"].includes(shape) && name !== "config|get";
 }
 
 function inTransaction(exec: Request, db: number, queued: Request): Request {
@@ -146,7 +146,9 @@ export function transactionHandlers(execute: Handler): Handlers {
       }
       client.transaction = undefined;
       client.session.intake.invalidate();
-      if (client.watches.length > 0 || requests.length === 0 || requests.some(runsAfter)) {
+      // A message takes the server of the transaction's keys, so only waiting keeps it in order with the client's others.
+      const runsAlone = (queued: Request) => runsAfter(queued) || queued.def.shape === "pubsub";
+      if (client.watches.length > 0 || requests.length === 0 || requests.some(runsAlone)) {
         return request.exclusive(() => runMixed(client, request, requests, execute));
       }
       return route(client, request.transaction(requests.map((queued) => inTransaction(request, client.db, queued))));

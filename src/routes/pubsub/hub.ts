@@ -21,6 +21,12 @@ interface Topic {
   subscribers: Set<Subscriber>;
   /** Subscriptions that are being made. */
   claims: number;
+  /** Subscribers that only wait for the messages published before they unsubscribed. They are not counted. */
+  leaving: number;
+}
+
+function sizeOf(topic: Topic | undefined): number {
+  return topic === undefined ? 0 : Math.max(0, topic.subscribers.size - topic.leaving);
 }
 
 /** Who hears a channel in one worker: its clients, and its subscriptions on the server that a message went to. */
@@ -57,7 +63,7 @@ export class Hub implements ListenerHost {
    */
   async join(kind: Kind, names: string[], admit: () => void): Promise<Buffer | undefined> {
     const topics = names.map((name) => {
-      const topic = this.topics[kind].get(name) ?? { subscribers: new Set(), claims: 0 };
+      const topic = this.topics[kind].get(name) ?? { subscribers: new Set(), claims: 0, leaving: 0 };
       this.topics[kind].set(name, topic);
       topic.claims++;
       return topic;
@@ -82,8 +88,17 @@ export class Hub implements ListenerHost {
     this.dropIfUnused(kind, name);
   }
 
+  /** For a subscriber that is about to leave these topics: resolves when it has every message that was counted for it. */
+  async drain(kind: Kind, names: string[], subscriber: Subscriber): Promise<void> {
+    const topics = [...new Set(names)].flatMap((name) => this.topics[kind].get(name) ?? []);
+    const own = topics.filter((topic) => topic.subscribers.has(subscriber));
+    for (const topic of own) topic.leaving++;
+    await this.sync();
+    for (const topic of own) topic.leaving--;
+  }
+
   /** Resolves when all that reachable servers have published so far has been delivered. */
-  async sync(): Promise<Buffer | undefined> {
+  private async sync(): Promise<Buffer | undefined> {
     const refusals = await Promise.all(Array.from(this.listeners.values(), (listener) => listener.sync()));
     return refusals.find((refusal) => refusal !== undefined);
   }
@@ -96,7 +111,7 @@ export class Hub implements ListenerHost {
 
   /** Topic names and their numbers of subscribers. */
   census(kind: Kind): [string, number][] {
-    const counts = Array.from(this.topics[kind], ([name, topic]): [string, number] => [name, topic.subscribers.size]);
+    const counts = Array.from(this.topics[kind], ([name, topic]): [string, number] => [name, sizeOf(topic)]);
     return counts.filter(([, count]) => count > 0);
   }
 
@@ -104,7 +119,7 @@ export class Hub implements ListenerHost {
     const listener = [...this.listeners.values()].find((candidate) => candidate.shard.address === address);
     const audience = { clients: 0, links: 0 };
     const count = (kind: Kind, name: string) => {
-      audience.clients += this.topics[kind].get(name)?.subscribers.size ?? 0;
+      audience.clients += sizeOf(this.topics[kind].get(name));
       if (listener?.active[kind].has(name)) audience.links++;
     };
     count(sharded ? "ssubscribe" : "subscribe", channel);

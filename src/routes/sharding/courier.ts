@@ -7,6 +7,7 @@ import type { Fleet } from "../../topology/fleet.js";
 import type { Request } from "../request.js";
 import { Block } from "./block.js";
 import { blockOn, blocks } from "./blocking.js";
+import { BusyServers } from "./busy.js";
 import type { Scripts } from "./scripts.js";
 import { isIntact, watchOn } from "./watch.js";
 
@@ -17,11 +18,14 @@ const REDIRECTS = ["MOVED ", "ASK ", "TRYAGAIN", "CLUSTERDOWN", "READONLY"];
 export class Courier {
   /** Routes anew a request that was never written, when its server leaves the pool. */
   resend: (request: Request) => Promise<Buffer> | undefined = () => undefined;
+  readonly busy: BusyServers;
 
   constructor(
     private readonly fleet: Fleet,
     private readonly scripts: Scripts,
-  ) {}
+  ) {
+    this.busy = new BusyServers(fleet);
+  }
 
   /** The request is on its link when this returns. `asking` puts a Cluster's ASKING before it. */
   send(shard: Shard, request: Request, asking = false): Promise<Buffer> {
@@ -31,10 +35,11 @@ export class Courier {
     if (request.batch !== undefined) return this.transact(shard, request, request.batch, asking);
     const block = this.open(this.linkFor(shard, request), request, asking);
     const at = block.add(request);
-    return block.send(
+    const reply = block.send(
       (replies) => this.scripts.noteReply(block.link, request, replies[at]),
       () => this.resend(request),
     );
+    return request.def.shape === "script" ? this.busy.follow(shard, reply) : reply;
   }
 
   linkFor(shard: Shard, { caller, protocol, db }: Request): Link {

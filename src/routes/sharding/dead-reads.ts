@@ -2,6 +2,7 @@ import { isServerLost } from "../../errors/backend.js";
 import type { Fleet } from "../../topology/fleet.js";
 import type { Request } from "../request.js";
 import type { Route } from "../route.js";
+import { blocks } from "./blocking.js";
 import type { Courier } from "./courier.js";
 import { scratchKey } from "./scratch.js";
 
@@ -18,7 +19,7 @@ export class DeadReadsRoute implements Route {
 
   async run(request: Request): Promise<Buffer> {
     const { def, keys } = request;
-    if (!def.readOnly || def.blocking || def.shape === "script" || keys.length === 0) return this.next.run(request);
+    if (!def.readOnly || blocks(request) || def.shape === "script" || keys.length === 0) return this.next.run(request);
     const known = this.fleet.ownerOf(keys[0])?.unreachable ? this.miss(request) : undefined;
     if (known !== undefined) return known;
     const reply = await this.next.run(request);

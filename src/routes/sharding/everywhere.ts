@@ -1,7 +1,7 @@
 /** Commands about the whole keyspace or all servers. Each runs alone among its client's commands. */
 import { isServerLost } from "../../errors/backend.js";
-import { elements, isError, isErrorOf, isNil, number } from "../../resp/decode.js";
-import { array, integer, nil, OK } from "../../resp/encode.js";
+import { elements, isError, isErrorOf, isNil, number, text } from "../../resp/decode.js";
+import { array, integer, nil, OK, simple } from "../../resp/encode.js";
 import { type Request, succeeded } from "../request.js";
 import { askAny, broadcast } from "./broadcast.js";
 import type { Sharding } from "./context.js";
@@ -19,6 +19,12 @@ function merged(merge: (replies: Buffer[]) => Buffer): Handler {
 const first = merged(([reply]) => reply);
 const joined = merged((replies) => array(replies.flatMap(elements)));
 
+/** DEBUG DIGEST: changes with any server's data, and is all zeros when they are empty. */
+const digest = merged((replies) => {
+  const mixed = replies.reduce((all, reply) => all ^ BigInt(`0x${text(reply)}`), 0n);
+  return simple(mixed.toString(16).padStart(40, "0"));
+});
+
 const randomKey: Handler = async (sharding, request) => {
   const shards = sharding.fleet.distinct();
   const sizes = (await broadcast(sharding, request.derive("DBSIZE"))).map(number);
@@ -31,7 +37,7 @@ const randomKey: Handler = async (sharding, request) => {
   return nil(request.protocol);
 };
 
-/** The shared links are stuck behind the running script, so these go round them. */
+/** The shared links are stuck behind a running script or a paused command, so these go round them. */
 function pastBusy(choose: (replies: Buffer[]) => Buffer | undefined): Handler {
   return async (sharding, request) => {
     const shards = sharding.fleet.distinct().filter((shard) => !shard.control(request.protocol).failure);
@@ -80,6 +86,7 @@ const HANDLERS: Record<string, Handler> = {
   }),
   "script|kill": kill,
   "function|kill": kill,
+  "client|unpause": pastBusy((replies) => replies.find(isError)),
   "function|stats": pastBusy((replies) => replies.find((reply) => !isError(reply) && !isNil(elements(reply)[1]))),
   "function|load": changeFunctions,
   "function|delete": changeFunctions,
@@ -97,6 +104,7 @@ const HANDLERS: Record<string, Handler> = {
   "latency|latest": joined,
   "latency|history": joined,
   "latency|reset": merged(sum),
+  debug: (sharding, request) => (request.word(1) === "digest" ? digest : first)(sharding, request),
   // A server that shuts down closes the connection in place of a reply.
   shutdown: async ({ fleet }, request) => {
     const replies = await Promise.all(fleet.distinct().map((shard) => shard.control().callWith(request.args())));

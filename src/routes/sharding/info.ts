@@ -9,6 +9,8 @@ export type Info = Map<string, Map<string, string>>;
 
 const SUMMED_SECTIONS = new Set(["Clients", "Memory", "Stats", "CPU", "Commandstats", "Errorstats", "Keyspace"]);
 const NOT_SUMMED = /ratio|perc|policy|_max_|^maxclients|^latest_|^total_system|running$|_time$/;
+/** Every server has the same subscriptions and code, and any server may be saving. */
+const HIGHEST = /^pubsub|^number_of_|_in_progress$|_scheduled$/;
 const AVERAGED = /^(avg_ttl|usec_per_call)$/;
 
 /** INFO of the servers that answer promptly, with counts added up. It has no error for those that do not. */
@@ -23,7 +25,7 @@ export async function mergedInfo({ fleet }: Sharding, request: Request): Promise
       const values = sources.map((source) => source.get(name)).filter((value) => value !== undefined);
       const bytes = name.endsWith("_human") ? fields.get(name.slice(0, -"_human".length)) : undefined;
       if (bytes !== undefined) fields.set(name, human(Number(bytes)));
-      else fields.set(name, SUMMED_SECTIONS.has(section) ? mergeValues(name, values) : values[0]);
+      else fields.set(name, mergeField(section, name, values));
     }
     merged.set(section, fields);
   }
@@ -33,6 +35,12 @@ export async function mergedInfo({ fleet }: Sharding, request: Request): Promise
     merged.set("Keyspace", new Map(own === undefined ? [] : [["db0", own]]));
   }
   return verbatim(request.protocol, formatInfo(merged));
+}
+
+function mergeField(section: string, name: string, values: string[]): string {
+  if (HIGHEST.test(name)) return String(Math.max(...values.map(Number)));
+  if (section === "Persistence" && name.endsWith("_status")) return values.find((value) => value !== "ok") ?? "ok";
+  return SUMMED_SECTIONS.has(section) || name === "rdb_changes_since_last_save" ? mergeValues(name, values) : values[0];
 }
 
 function mergeValues(name: string, values: string[]): string {

@@ -1,9 +1,12 @@
-import { elements, isAggregate, isNil } from "../../resp/decode.js";
+import { elements, isAggregate, isErrorOf, isNil } from "../../resp/decode.js";
 import type { Arg } from "../../resp/encode.js";
 import type { Request } from "../request.js";
 import { runsOf, type Sharding } from "./context.js";
 
-/** Runs a one-unit command inside a transaction, where Redis answers at once in place of blocking. */
+/**
+ * Runs a one-unit command inside a transaction, where Redis answers at once in place of blocking, and where
+ * `dead_reads` does not make up a miss.
+ */
 export async function withoutBlocking({ owner }: Sharding, request: Request): Promise<Buffer> {
   const reply = await owner.run(request.transaction([request]));
   return isAggregate(reply) ? elements(reply)[0] : reply;
@@ -11,12 +14,22 @@ export async function withoutBlocking({ owner }: Sharding, request: Request): Pr
 
 /** BLPOP and its kin over several servers: the keys are tried in order, and only one element is ever taken. */
 export function popAcross(sharding: Sharding, request: Request): Promise<Buffer> {
-  return sharding.watcher.until(request, true, async () => {
-    for (const keys of runsOf(request.keys, (key) => sharding.fleet.unitOf(key))) {
+  let waiting = false;
+  const popFrom = async (runs: Buffer[][]): Promise<Buffer | undefined> => {
+    for (const keys of runs) {
       const reply = await withoutBlocking(sharding, withKeys(request, keys));
-      if (!isNil(reply)) return reply;
+      if (isNil(reply)) continue;
+      if (!(waiting && isErrorOf(reply, "WRONGTYPE"))) return reply;
+      // As in Redis, a key that takes another type while the client waits is passed over.
+      const found = keys.length > 1 ? await popFrom(keys.map((key) => [key])) : undefined;
+      if (found !== undefined) return found;
     }
     return undefined;
+  };
+  return sharding.watcher.until(request, true, async () => {
+    const reply = await popFrom(runsOf(request.keys, (key) => sharding.fleet.unitOf(key)));
+    waiting = true;
+    return reply;
   });
 }
 

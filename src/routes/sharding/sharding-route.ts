@@ -2,6 +2,7 @@ import { databaseIndexes } from "../../commands/keys.js";
 import { refusalOf } from "../../commands/shapes.js";
 import { ReplyError } from "../../errors/catalog.js";
 import { confinedDatabase, crossSlot, crossSlotWrite, unsupported } from "../../errors/commands.js";
+import { NO_CLUSTER } from "../../errors/redis.js";
 import { runPubsub } from "../pubsub/commands.js";
 import type { Request } from "../request.js";
 import type { Route } from "../route.js";
@@ -68,6 +69,8 @@ export class ShardingRoute implements Route {
         return def.name === "watch" ? request.exclusive(() => split(sharding, request)) : transact(sharding, request);
       case "admin":
         return request.keys.length > 0 ? this.dispatchKeyed(request) : runEverywhere(sharding, request);
+      case "clustered":
+        return Promise.resolve(NO_CLUSTER);
       case "local":
       case "refused":
         return Promise.resolve(unsupported({ command: def.title, reason: refusalOf(def.name) }));

@@ -4,6 +4,7 @@
  * client sees a scratch key and a crash leaves none behind.
  */
 import { destinationIndex } from "../../commands/keys.js";
+import { isServerLost } from "../../errors/backend.js";
 import { ReplyError } from "../../errors/catalog.js";
 import { stagingTooLarge } from "../../errors/commands.js";
 import { elements, isNil, number, payload } from "../../resp/decode.js";
@@ -62,9 +63,11 @@ export async function stage(sharding: Sharding, request: Request): Promise<Buffe
   return transact(request.rewrite(renamed));
 }
 
-export async function dump({ owner }: Sharding, request: Request, key: Buffer): Promise<Dump | undefined> {
+export async function dump({ owner, fleet }: Sharding, request: Request, key: Buffer): Promise<Dump | undefined> {
   const both = request.transaction([request.derive("DUMP", key), request.derive("PTTL", key)]);
-  const [value, ttl] = elements(succeeded(await owner.run(both))).map(succeeded);
+  const reply = await owner.run(both);
+  if (isServerLost(reply) && request.def.readOnly && fleet.config.dead_reads === "miss") return undefined;
+  const [value, ttl] = elements(succeeded(reply)).map(succeeded);
   if (isNil(value)) return undefined;
   return { value: payload(value), ttl: number(ttl) < 0 ? 0 : Math.max(1, number(ttl)) };
 }
@@ -87,6 +90,7 @@ async function sizesOf({ owner }: Sharding, request: Request, keys: Buffer[]): P
 async function chooseHome(sharding: Sharding, request: Request): Promise<Buffer> {
   const destination = destinationIndex(request.def, request);
   if (destination !== undefined) return request.arg(destination);
-  const sizes = await sizesOf(sharding, request, request.keys);
+  const measured = await sizesOf(sharding, request, request.keys);
+  const sizes = measured.map((size, index) => (sharding.fleet.ownerOf(request.keys[index])?.unreachable ? -1 : size));
   return request.keys[sizes.reduce((best, size, index) => (size > sizes[best] ? index : best), 0)];
 }

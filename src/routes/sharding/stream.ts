@@ -19,15 +19,14 @@ export function readStreams(sharding: Sharding, request: Request): Promise<Buffe
 }
 
 /** Replaces `$` by the id that it means now, so that no entry is missed between two tries. */
-async function pinLatestIds({ owner }: Sharding, request: Request): Promise<Request> {
+async function pinLatestIds(sharding: Sharding, request: Request): Promise<Request> {
   if (request.def.name !== "xread" || !blocks(request)) return request;
   const { keys, resume } = request;
   if (resume.ids === undefined) {
     const open = request.keyIndexes.filter((index) => request.word(index + keys.length) === "$");
     const latest = open.map(async (index): Promise<[number, Buffer]> => {
-      const [entry] = elements(
-        succeeded(await owner.run(request.derive("XREVRANGE", request.arg(index), "+", "-", "COUNT", 1))),
-      );
+      const last = request.derive("XREVRANGE", request.arg(index), "+", "-", "COUNT", 1);
+      const [entry] = elements(succeeded(await withoutBlocking(sharding, last)));
       return [index + keys.length, entry === undefined ? Buffer.from("0-0") : payload(elements(entry)[0])];
     });
     resume.ids = new Map(await Promise.all(latest));

@@ -20,7 +20,7 @@ const DELETE_IF_SAME = "if redis.call('DUMP', KEYS[1]) == ARGV[1] then return re
 type Call = (...args: Arg[]) => Promise<Buffer>;
 
 export function transfer(sharding: Sharding, request: Request): Promise<Buffer> {
-  const call: Call = async (...args) => succeeded(await sharding.owner.run(request.derive(...args)));
+  const call: Call = async (...args) => succeeded(await withoutBlocking(sharding, request.derive(...args)));
   switch (request.def.name) {
     case "msetnx":
       return setIfAllAbsent(sharding, request);
@@ -48,8 +48,10 @@ function oneAtATime<T>(request: Request, steps: () => Promise<T>): Promise<T> {
 
 async function setIfAllAbsent(sharding: Sharding, request: Request): Promise<Buffer> {
   if (request.argc % 2 === 0) return wrongArity("msetnx");
-  if (number(succeeded(await sharding.run(request.with(["EXISTS", ...request.keys])))) > 0) return integer(0);
   const groups = [...groupKeys(sharding.fleet, request).values()];
+  const checks = groups.map((indexes) => request.with(["EXISTS", ...indexes.map((index) => request.arg(index))]));
+  const found = await Promise.all(checks.map((check) => withoutBlocking(sharding, check)));
+  if (found.some((count) => number(succeeded(count)) > 0)) return integer(0);
   const replies = await Promise.all(groups.map((indexes) => sharding.owner.run(partOf(request, indexes))));
   return failureOf(request, replies) ?? integer(replies.every((reply) => number(reply) === 1) ? 1 : 0);
 }
