@@ -139,7 +139,7 @@ export class Connection implements Reader, OutputListener {
   /** Room for a lone large value at once, and otherwise for twice what has come. */
   private roomNeeded(size: number): number {
     const expected = Math.min(this.scanner.expected, this.host.limits.max_reply_buffer);
-    return Math.max(2 * size, expected + (expected >> 4));
+    return Math.max(2 * size, expected + Math.ceil(expected / 16));
   }
 
   /** Hands out the whole replies in the range, and returns where the rest begins. */

@@ -1,7 +1,8 @@
 import type { Waiter } from "../backend/waiter.js";
 import type { Limits } from "../config/model.js";
 import type { Output } from "../io/output.js";
-import { copyBytes, EMPTY, giveSlab, isStable, takeSlab } from "../io/slabs.js";
+import { copyBytes, EMPTY, giveSlab, LARGEST_SLAB, takeSlab } from "../io/slabs.js";
+import { release, SPILL_ABOVE, spill } from "../io/spill.js";
 
 /** Sequence numbers wrap here, so they stay small integers. */
 const SEQ_MASK = 0x3fffffff;
@@ -55,7 +56,7 @@ export class ReplyQueue implements Waiter {
     this.maxWindow = limits.max_inflight;
     this.window = Math.min(this.window, this.maxWindow);
     this.limit = limits.max_reply_buffer;
-    this.highWater = Math.min(HIGH_WATER, this.limit >>> 1 || HIGH_WATER);
+    this.highWater = Math.min(HIGH_WATER, Math.ceil(this.limit / 2));
   }
 
   get hasRoom(): boolean {
@@ -115,27 +116,45 @@ export class ReplyQueue implements Waiter {
     if (this.pending > this.mask) this.growRing();
     const slot = seq & this.mask;
     const size = end - start;
-    if (size > SMALL_REPLY && isStable(bytes)) {
-      this.homes[slot] = bytes;
-      this.spans[2 * slot] = start;
-      this.spans[2 * slot + 1] = end;
+    if (size > SMALL_REPLY) {
+      this.parkLarge(slot, bytes, start, end);
     } else {
       if (this.arenaUsed + size > this.arena.length) this.growArena(size);
       copyBytes(bytes, start, end, this.arena, this.arenaUsed);
-      this.homes[slot] = this.arena;
-      this.spans[2 * slot] = this.arenaUsed;
+      this.place(slot, this.arena, this.arenaUsed, size);
       this.arenaUsed += size;
-      this.spans[2 * slot + 1] = this.arenaUsed;
     }
     this.parked++;
     this.parkedBytes += size;
+  }
+
+  /** A large reply gets a buffer of its own, unless it can stay where it is. */
+  private parkLarge(slot: number, bytes: Buffer, start: number, end: number): void {
+    const size = end - start;
+    if (size > LARGEST_SLAB) {
+      this.place(slot, bytes, start, size);
+    } else if (this.parkedBytes > SPILL_ABOVE) {
+      this.place(slot, spill(bytes, start, end), 0, size);
+    } else {
+      const slab = takeSlab(size);
+      bytes.copy(slab, 0, start, end);
+      this.place(slot, slab, 0, size);
+    }
+  }
+
+  private place(slot: number, home: Buffer, start: number, size: number): void {
+    this.homes[slot] = home;
+    this.spans[2 * slot] = start;
+    this.spans[2 * slot + 1] = start + size;
   }
 
   private unpark(): void {
     for (let slot = this.next & this.mask; this.homes[slot] !== undefined; slot = this.next & this.mask) {
       const start = this.spans[2 * slot];
       const end = this.spans[2 * slot + 1];
-      if (!this.dropping) this.output.append(this.homes[slot] as Buffer, start, end);
+      const home = this.homes[slot] as Buffer;
+      if (!this.dropping) this.output.append(home, start, end);
+      if (end - start > SMALL_REPLY) release(home);
       this.homes[slot] = undefined;
       this.parked--;
       this.parkedBytes -= end - start;

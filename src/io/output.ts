@@ -1,5 +1,6 @@
 import { Queue } from "./queue.js";
 import { copyBytes, EMPTY, giveSlab, isStable, takeSlab } from "./slabs.js";
+import { release, SPILL_ABOVE, spill } from "./spill.js";
 import { type Deferred, defer } from "./turn.js";
 import type { Wire } from "./wire.js";
 
@@ -9,7 +10,8 @@ const PIECE_BYTES = 512 * 1024;
 interface Piece {
   bytes: Buffer;
   length: number;
-  pooled: boolean;
+  /** False for a part of a buffer that others may still read. */
+  owned: boolean;
 }
 
 export interface OutputListener {
@@ -49,6 +51,8 @@ export class Output implements Deferred {
   /** Drops what is unwritten, and all that is appended later. */
   close(): void {
     this.closed = true;
+    giveSlab(this.slab);
+    for (const piece of this.full?.takeAll() ?? []) if (piece.owned) release(piece.bytes);
     this.slab = EMPTY;
     this.full = undefined;
     this.used = this.size = 0;
@@ -58,7 +62,7 @@ export class Output implements Deferred {
     while (!this.writing && this.size > 0) {
       const piece = this.full?.shift();
       if (piece !== undefined) {
-        this.write(piece.bytes, piece.length, piece.pooled);
+        this.write(piece.bytes, piece.length, piece.owned);
       } else {
         const { slab, used } = this;
         this.slab = EMPTY;
@@ -69,23 +73,23 @@ export class Output implements Deferred {
     }
   }
 
-  private write(bytes: Buffer, length: number, pooled: boolean): void {
-    if (this.wire.write(bytes, length)) this.written(bytes, length, pooled, false);
-    else this.awaitWrite(bytes, length, pooled);
+  private write(bytes: Buffer, length: number, owned: boolean): void {
+    if (this.wire.write(bytes, length)) this.written(bytes, length, owned, false);
+    else this.awaitWrite(bytes, length, owned);
   }
 
-  private awaitWrite(bytes: Buffer, length: number, pooled: boolean): void {
+  private awaitWrite(bytes: Buffer, length: number, owned: boolean): void {
     this.writing = true;
     this.wire.whenWritten(() => {
       this.writing = false;
       if (this.closed) return;
-      this.written(bytes, length, pooled, true);
+      this.written(bytes, length, owned, true);
       this.runDeferred();
     });
   }
 
-  private written(bytes: Buffer, length: number, pooled: boolean, waited: boolean): void {
-    if (pooled) giveSlab(bytes);
+  private written(bytes: Buffer, length: number, owned: boolean, waited: boolean): void {
+    if (owned) release(bytes);
     this.size -= length;
     this.listener.wrote(length, waited);
   }
@@ -99,7 +103,7 @@ export class Output implements Deferred {
       if (this.used === PIECE_BYTES) this.seal();
       const to = Math.min(end, from + PIECE_BYTES - this.used);
       if (byReference) {
-        this.enqueue({ bytes: source.subarray(from, to), length: to - from, pooled: false });
+        this.enqueue({ bytes: source.subarray(from, to), length: to - from, owned: false });
       } else {
         this.grow(this.used + to - from);
         copyBytes(source, from, to, this.slab, this.used);
@@ -120,7 +124,9 @@ export class Output implements Deferred {
 
   private seal(): void {
     if (this.used === 0) return;
-    this.enqueue({ bytes: this.slab, length: this.used, pooled: true });
+    const deep = this.size > SPILL_ABOVE;
+    this.enqueue({ bytes: deep ? spill(this.slab, 0, this.used) : this.slab, length: this.used, owned: true });
+    if (deep) giveSlab(this.slab);
     this.hint = this.used;
     this.slab = EMPTY;
     this.used = 0;

@@ -1,13 +1,15 @@
-import { constants } from "node:buffer";
 import { count, section, size } from "./values.js";
 
+/** Positions in a frame are 32-bit integers. */
+const LARGEST_FRAME = 2 ** 31 - 2 ** 20;
+
 export const limits = section({
-  max_bulk: size(constants.MAX_LENGTH).prefault("512mb"),
+  max_bulk: size(LARGEST_FRAME).prefault("512mb"),
   max_args: count(1).prefault(8_388_608),
   max_inline: size().prefault("64kb"),
   max_nesting: count(1).prefault(1024),
-  max_request_buffer: size().prefault("1gb"),
-  max_reply_buffer: size().prefault("1gb"),
+  max_request_buffer: size(LARGEST_FRAME).prefault("1gb"),
+  max_reply_buffer: size(LARGEST_FRAME).prefault("1gb"),
   max_pubsub_buffer: size().prefault("32mb"),
   max_inflight: count(1).prefault(128),
   max_offline_commands: count(1).prefault(100_000),
