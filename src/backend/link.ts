@@ -207,7 +207,7 @@ export class Link {
     const doubtful = wasReady && connection.inflight.count > 0;
     if (doubtful && this.identity?.addr) this.abandoned = this.identity;
     this.connection = this.live = this.identity = undefined;
-    if (loss.kind !== "closed") connection.meter?.lost(loss.kind);
+    if (loss.kind !== "closed" && !this.options.internal) this.host.meter?.lost(loss.kind);
     // A server may close an idle connection; only the next attempt tells whether it is gone.
     const blameless = loss.kind === "closed" || !current || (wasReady && loss.kind !== "timeout");
     if (current && loss.kind !== "closed" && (doubtful || !wasReady)) this.host.linkFailed(loss);

@@ -61,6 +61,10 @@ export class Client implements Caller {
       : formatAddress(remoteAddress, remotePort);
   }
 
+  get settling(): boolean {
+    return this.session.settling;
+  }
+
   get isBlocked(): boolean {
     return this.wait !== undefined;
   }
@@ -104,7 +108,7 @@ export class Client implements Caller {
 
   async block<T>(step: (wait: Wait) => Promise<T>): Promise<T> {
     const wait = new Wait();
-    const reason = this.leaving ?? (this.session.settling ? "moved" : undefined);
+    const reason = this.leaving ?? (this.settling ? "moved" : undefined);
     if (reason !== undefined) wait.stop(reason);
     this.wait = wait;
     this.session.wrote();

@@ -7,6 +7,7 @@ import { NO_AUTH, unknownCommand, unknownSubcommand } from "../errors/redis.js";
 import { EMPTY } from "../io/slabs.js";
 import { isError } from "../resp/decode.js";
 import { RequestScanner } from "../resp/request-scanner.js";
+import { traceCommand } from "../routes/plugins/trace.js";
 import { originOf, Request } from "../routes/request.js";
 import { AGAIN, LEFT } from "../routes/route.js";
 import { refusal } from "./admission.js";
@@ -24,6 +25,7 @@ export function dispatch(client: Client, request: Request): void {
   }
   client.lastCommand = request.def.index;
   const sampled = client.pool.beginSample(client, request);
+  const traced = traceCommand(client.pool.config.name, request);
   const finish = (reply: Buffer): void => {
     if (reply === AGAIN) {
       client.session.settled();
@@ -32,6 +34,7 @@ export function dispatch(client: Client, request: Request): void {
     }
     if (reply === LEFT) client.session.quit();
     sampled?.();
+    traced?.(reply);
     answer(client, request, muted ? EMPTY : reply);
   };
   attempt(client, request, finish);

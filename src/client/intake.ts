@@ -12,6 +12,7 @@
 import type { Link } from "../backend/link.js";
 import { type CommandDef, findCommand } from "../commands/table.js";
 import { keepBytes } from "../io/slabs.js";
+import { commandEvents } from "../plugins/events.js";
 import { ARRAY, INCOMPLETE } from "../resp/bytes.js";
 import { command } from "../resp/encode.js";
 import { scanInline, splitInline } from "../resp/inline.js";
@@ -48,6 +49,7 @@ export class Intake {
   /** The link to each shard while the byte-forwarding path is open to this client. */
   private links: Link[] | undefined;
   private stale = true;
+  private traced = false;
 
   constructor(
     private readonly pool: Pool,
@@ -64,6 +66,7 @@ export class Intake {
   consume(scanner: RequestScanner, bytes: Buffer, start: number, end: number): number {
     let at = start;
     this.starved = false;
+    this.traced = commandEvents.hasSubscribers;
     while (at < end && this.stops === 0 && this.replies.hasRoom) {
       if (this.stale) this.refresh();
       const length =
@@ -106,7 +109,7 @@ export class Intake {
 
   private forward(bytes: Buffer, start: number, end: number, bounds: Int32Array, argc: number): boolean {
     const { links, pool, client, replies } = this;
-    if (links === undefined) return false;
+    if (links === undefined || this.traced) return false;
     const def = findCommand(bytes, start + bounds[0], start + bounds[1]);
     if (def === undefined || def.firstKey === 0 || argc <= def.firstKey || !def.accepts(argc)) return false;
     if (client.permitted !== undefined && !client.permitted.has(def)) return false;

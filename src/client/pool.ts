@@ -110,6 +110,11 @@ export class Pool {
     return Promise.all(Array.from(this.sessions, (session) => session.settle()));
   }
 
+  /** Resolves when the last `settle` has. */
+  settled(): Promise<unknown> {
+    return Promise.all(Array.from(this.sessions, (session) => session.settling && session.settle()));
+  }
+
   pause(paused: boolean): void {
     if (paused === this.paused) return;
     this.paused = paused;

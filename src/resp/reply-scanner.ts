@@ -38,12 +38,10 @@ export class ReplyScanner {
   /** Values still to come, at all depths together. */
   private left = 1;
   /** For each open aggregate, what `left` will be when it closes. */
-  private readonly closesAt: Float64Array;
+  private readonly closesAt: number[] = [];
   private depth = 0;
 
-  constructor(maxNesting: number) {
-    this.closesAt = new Float64Array(maxNesting);
-  }
+  constructor(private readonly maxNesting: number) {}
 
   /** The length of the reply at `start`, or INCOMPLETE. */
   scan(bytes: Buffer, start: number, end: number): number {
@@ -99,7 +97,7 @@ export class ReplyScanner {
     while (this.depth > 0 && this.closesAt[this.depth - 1] >= left) this.depth--;
     // An attribute comes before the value that it describes, and is not one itself.
     const after = type === ATTRIBUTE ? left : left - 1;
-    if (this.depth === this.closesAt.length) this.tooDeep = true;
+    if (this.depth === this.maxNesting) this.tooDeep = true;
     else this.closesAt[this.depth++] = after;
     return after + (type === MAP || type === ATTRIBUTE ? 2 * count : count);
   }

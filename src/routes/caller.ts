@@ -50,6 +50,8 @@ export interface Caller {
   readonly watches: Watch[];
   /** Bit N is set once it has written to a shard whose index is N modulo 32. */
   wrote: number;
+  /** Its commands under way were sent before the last change of routes, which waits for them. */
+  readonly settling: boolean;
   /** Resolves when every request before `seq` has its reply. */
   turn(seq: number): Promise<void> | undefined;
   /** Whether it has sent nothing on since `seq`. */
@@ -73,6 +75,7 @@ export function internalCaller(options: Partial<Pick<Caller, "protocol" | "db" |
     tracking: undefined,
     watches: [],
     wrote: 0,
+    settling: false,
     turn: () => undefined,
     isLatest: () => false,
     hold() {},

@@ -7,7 +7,7 @@ export const limits = section({
   max_bulk: size(LARGEST_FRAME).prefault("512mb"),
   max_args: count(1).prefault(8_388_608),
   max_inline: size().prefault("64kb"),
-  max_nesting: count(1).prefault(1024),
+  max_nesting: count(1).prefault(16_384),
   max_request_buffer: size(LARGEST_FRAME).prefault("1gb"),
   max_reply_buffer: size(LARGEST_FRAME).prefault("1gb"),
   max_pubsub_buffer: size().prefault("32mb"),
