@@ -1,0 +1,52 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { Redis } from "ioredis";
+
+const SETTLE_TIMEOUT = 20_000;
+
+/** A loopback connection that never reconnects, queues or sends a command again. */
+export async function connect(port, { onError = () => {}, ...options } = {}) {
+  const redis = new Redis(port, "127.0.0.1", {
+    protocol: 2,
+    lazyConnect: true,
+    retryStrategy: null,
+    enableOfflineQueue: false,
+    enableReadyCheck: false,
+    disableClientInfo: true,
+    disconnectTimeout: 0,
+    ...options,
+  });
+  redis.on("error", onError);
+  await redis.connect();
+  return redis;
+}
+
+/** Lends `use` a connection of its own. */
+export async function visit(port, use) {
+  const redis = await connect(port, { commandTimeout: SETTLE_TIMEOUT });
+  try {
+    return await use(redis);
+  } finally {
+    redis.disconnect();
+  }
+}
+
+export const call = (port, ...args) => visit(port, (redis) => redis.call(...args));
+
+/** Waits for a truthy result. A condition that throws is asked again. */
+export async function until(condition, what) {
+  const deadline = performance.now() + SETTLE_TIMEOUT;
+  for (let cause = ""; ; await sleep(40)) {
+    try {
+      const result = await condition();
+      if (result) return result;
+    } catch (error) {
+      cause = `: ${error.message}`;
+    }
+    if (performance.now() > deadline) throw new Error(`waited ${SETTLE_TIMEOUT} ms for ${what}${cause}`);
+  }
+}
+
+/** A RESP2 map as an object. */
+export function fields(flat) {
+  return Object.fromEntries(flat.flatMap((name, index) => (index % 2 === 0 ? [[name, flat[index + 1]]] : [])));
+}

@@ -1,0 +1,68 @@
+import { renameSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import { startChild, tempDir } from "../lib/children.js";
+import { freePort } from "../lib/ports.js";
+import { CLI } from "../lib/project.js";
+import { now } from "./history.js";
+
+const UNSTRUCTURED = 50;
+
+function parseLogLine(line) {
+  try {
+    return JSON.parse(line);
+  } catch {
+    return { level: UNSTRUCTURED, msg: line };
+  }
+}
+
+/**
+ * Runs the built command. `pools` maps each name to a live object of settings, which `save` writes out again; log
+ * lines are added to `logs`.
+ */
+export async function startProxy(top, pools, logs) {
+  const dir = tempDir();
+  const file = join(dir, "keyloom.yml");
+  const ports = {};
+  for (const name of Object.keys(pools)) ports[name] = await freePort();
+  const admin = { listen: await freePort(), token: "a-token-for-fault-tests" };
+  const state = top.shared_state ? {} : { state_file: "./state.json" };
+  const workers = new Map();
+  let child;
+
+  function save() {
+    const listening = Object.entries(pools).map(([name, pool]) => [name, { listen: ports[name], ...pool }]);
+    writeFileSync(`${file}.new`, JSON.stringify({ ...top, ...state, admin, pools: Object.fromEntries(listening) }));
+    renameSync(`${file}.new`, file);
+  }
+
+  function record(line) {
+    const { level, msg, err, pool, worker, workerPid } = parseLogLine(line);
+    if (workerPid) workers.set(worker, workerPid);
+    workers.delete(Number(/^worker (\d+) stopped/.exec(msg)?.[1]));
+    logs.push({ at: now(), level, pool, text: err?.stack ? `${msg}\n${err.stack}` : msg });
+  }
+
+  const command = (...args) => startChild(process.execPath, [CLI, ...args, "-c", file], { cwd: dir });
+
+  async function start() {
+    workers.clear();
+    child = command();
+    createInterface({ input: child.process.stderr }).on("line", record);
+    await child.ready((output) => output.includes('"ready: '));
+  }
+
+  save();
+  await start();
+  return {
+    ports,
+    save,
+    start,
+    command,
+    /** The ids of the live worker processes, by worker number. */
+    workers,
+    pids: () => [child.pid, ...workers.values()],
+    signal: (name) => child.signal(name),
+    kill: () => child.kill(),
+  };
+}
