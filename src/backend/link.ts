@@ -131,14 +131,14 @@ export class Link {
 
   /** Follows a change of the host's target. Replies that are due get `patience`; newer commands wait for them. */
   reconnect(patience: number): void {
-    const { connection, live } = this;
+    const { connection } = this;
     const wanted = connection !== undefined || this.retry !== undefined;
     clearTimeout(this.retry);
     this.retry = this.live = this.failure = undefined;
     this.attempts = 0;
-    if (live !== undefined) live.retire(patience);
-    else if (connection === undefined && wanted) this.connect();
-    else if (this.identity === undefined) connection?.close();
+    if (this.identity !== undefined) connection?.retire(patience);
+    else if (connection !== undefined) connection.close();
+    else if (wanted) this.connect();
   }
 
   /** Held commands go back to their senders, in order, or fail. */
