@@ -1,12 +1,10 @@
 #!/usr/bin/env node
-import { createRequire } from "node:module";
 import { Command, Option } from "commander";
+import { VERSION } from "../admin/version.js";
 import { configWarnings } from "../config/warnings.js";
 import { addAdminCommands } from "./admin-commands.js";
 import { daemonize, isDaemon, reportStart } from "./daemon.js";
-import { addFlags, configFile, configLoader, type Flags, requireConfigFile } from "./flags.js";
-
-const { version } = createRequire(import.meta.url)("../../package.json") as { version: string };
+import { addFlags, anyWholeNumber, configFile, configLoader, type Flags, requireConfigFile } from "./flags.js";
 
 const EXAMPLES = `
 Examples:
@@ -42,7 +40,7 @@ const program: Command = new Command("keyloom")
   .description("Makes a fleet of Redis or Valkey servers behave like one Redis.")
   .usage("[options] [servers...]\n       keyloom <command> [options]")
   .argument("[servers...]", "host:port[:weight], for one pool with no config file")
-  .version(version, "-V, --version", "show the version and exit")
+  .version(VERSION, "-V, --version", "show the version and exit")
   .helpOption("-h, --help", "show this help")
   .addOption(new Option("-?").hideHelp())
   .on("option:?", () => program.help())
@@ -51,6 +49,19 @@ const program: Command = new Command("keyloom")
   .action(run);
 addFlags(program);
 addAdminCommands(program);
+
+program
+  .command("reshard <pool>")
+  .description("move a running pool's keys to the servers that the config now lists, or resume doing so")
+  .option("-y, --yes", "do not ask for confirmation")
+  .option("--plan", "only show what would move")
+  .option("--rate <keys>", "keys a second, 0 for no limit (default: 5000)", anyWholeNumber)
+  .option("--drop-strays", "delete keys that a server holds, does not own now and would own afterwards")
+  .option("--no-move", "switch to the new servers and leave the keys behind")
+  .option("--json", "print the plan and the result as JSON lines")
+  .action(async (pool: string, options) => {
+    await (await import("./reshard.js")).reshard(pool, requireConfigFile(program.opts()), options);
+  });
 
 program
   .command("convert")

@@ -4,6 +4,7 @@ import { messageOf } from "../topology/connection.js";
 import type { TopologySource } from "../topology/source.js";
 import type { Ledger } from "../topology/state/ledger.js";
 import type { Prepared } from "./listeners.js";
+import type { Logins } from "./logins.js";
 import { openSource, sourceKind } from "./sources.js";
 import type { Timeline } from "./timeline.js";
 import type { Snapshots, Workers } from "./workers.js";
@@ -13,7 +14,10 @@ interface Surroundings {
   ledger: Ledger;
   timeline: Timeline;
   workers: Workers;
+  logins: Logins;
   config(): Config;
+  /** Resolves once workers know the logins in the config as it is written now. */
+  learnLogins(): Promise<void>;
 }
 
 type Entries = Map<string, { source: TopologySource; config: PoolConfig }>;
@@ -88,13 +92,19 @@ export class Deciders {
   }
 
   private async open(config: PoolConfig): Promise<TopologySource> {
-    const { logger, ledger, timeline, workers } = this.around;
+    const { logger, ledger, timeline, workers, logins, learnLogins } = this.around;
     const pool = config.name;
+    const isCurrent = () => this.find(pool) === source;
     const source: TopologySource = await openSource(config, {
       logger: logger.child({ pool }),
       ledger,
       config: this.around.config,
-      publish: (snapshot) => workers.publish(pool, snapshot, () => this.find(pool) === source),
+      login: (address) => logins.find(pool, address),
+      publish(snapshot) {
+        // Both take turns, so the logins of a move's new servers get there first.
+        const learnt = snapshot.move && learnLogins();
+        return Promise.all([learnt, workers.publish(pool, snapshot, isCurrent)]).then(() => {});
+      },
       announce: (event) => timeline.add({ pool, ...event }),
     });
     return source;

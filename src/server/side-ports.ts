@@ -1,11 +1,10 @@
 import type { AdminHost } from "../admin/host.js";
+import type { Listening } from "../admin/listen.js";
 import type { Prepared } from "./listeners.js";
-
-type Started = Awaited<ReturnType<typeof import("../admin/server.js").startAdmin>>;
 
 /** The admin listener or the stats port. Its code is loaded only when the config has it. */
 export class SidePort {
-  private running?: Started;
+  private running?: Listening;
   private listen?: string;
 
   constructor(
@@ -13,7 +12,7 @@ export class SidePort {
     private readonly host: AdminHost,
   ) {}
 
-  get address(): Started["address"] | undefined {
+  get address(): Listening["address"] | undefined {
     return this.running?.address;
   }
 
@@ -36,7 +35,7 @@ export class SidePort {
     await this.running?.close();
   }
 
-  private async start(): Promise<Started> {
+  private async start(): Promise<Listening> {
     if (this.setting === "admin") return (await import("../admin/server.js")).startAdmin(this.host);
     return (await import("../admin/stats-port.js")).startStatsPort(this.host);
   }

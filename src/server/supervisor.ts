@@ -13,10 +13,13 @@ import { messageOf } from "../topology/connection.js";
 import { Serial } from "../topology/serial.js";
 import type { NodeStatus, Snapshot, TopologyEvent } from "../topology/snapshot.js";
 import { Ledger, newProxyId } from "../topology/state/ledger.js";
+import { SharedStore } from "../topology/state/shared-store.js";
 import { LocalStore } from "../topology/state/store.js";
 import { describeChanges, keepFixed } from "./changes.js";
 import { Deciders } from "./deciders.js";
 import { Listeners, type Prepared } from "./listeners.js";
+import { Logins } from "./logins.js";
+import { reshardEndpoints } from "./reshard-api.js";
 import { SidePort } from "./side-ports.js";
 import { Timeline } from "./timeline.js";
 import { Workers } from "./workers.js";
@@ -31,13 +34,14 @@ export interface SupervisorOptions {
 export class Supervisor implements AdminHost {
   readonly logger: Logger;
   readonly startedAt = Date.now();
-  readonly endpoints: AdminEndpoint[] = [];
+  readonly endpoints: AdminEndpoint[];
   readonly admin = new SidePort("admin", this);
   readonly workers: Workers;
   private readonly statsPort = new SidePort("stats", this);
   private readonly events: Timeline;
   private readonly listeners: Listeners;
   private readonly deciders: Deciders;
+  private readonly logins = new Logins();
   private readonly reloads = new Serial();
   /** The config that is being applied, or else the current one. */
   private newest: Config;
@@ -65,13 +69,19 @@ export class Supervisor implements AdminHost {
     );
     this.workers = workers;
     this.listeners = new Listeners(logger, (pool, socket) => workers.accept(pool, socket));
-    this.deciders = new Deciders({ logger, ledger, workers, timeline: this.events, config: () => this.newest });
+    const learnLogins = () => this.learnLogins();
+    const { events: timeline, logins } = this;
+    this.deciders = new Deciders({ logger, ledger, workers, timeline, logins, learnLogins, config: () => this.newest });
+    this.endpoints = reshardEndpoints(this.deciders, options.load, learnLogins);
   }
 
   static async start(options: SupervisorOptions): Promise<Supervisor> {
     const config = options.load();
     const id = newProxyId();
-    const ledger = await Ledger.open(id, new LocalStore(config.state_file), Object.keys(config.pools));
+    const store = config.shared_state
+      ? new SharedStore(config.shared_state, id, options.logger)
+      : new LocalStore(config.state_file);
+    const ledger = await Ledger.open(id, store, Object.keys(config.pools));
     const supervisor = new Supervisor(config, ledger, options);
     try {
       await supervisor.apply(config);
@@ -155,6 +165,20 @@ export class Supervisor implements AdminHost {
     return this.closed;
   }
 
+  private configureWorkers(): Promise<void> {
+    return this.workers.configure(this.logins.lend(this.config), this.deciders.snapshots(this.config));
+  }
+
+  private async learnLogins(): Promise<void> {
+    try {
+      if (!this.logins.remember(this.options.load())) return;
+    } catch {
+      // A file that is being edited teaches nothing; a server that then refuses the login says so itself.
+      return;
+    }
+    await this.workers.turns.run(() => this.configureWorkers());
+  }
+
   /** All or nothing: every step that can fail is taken before any old part is given up. */
   private apply(config: Config): Promise<void> {
     const { deciders, workers } = this;
@@ -170,14 +194,15 @@ export class Supervisor implements AdminHost {
         steps.push(await this.admin.prepare());
         steps.push(await this.statsPort.prepare());
         toldWorkers = true;
-        await workers.configure(config, deciders.snapshots(config));
+        await this.configureWorkers();
       } catch (error) {
         this.config = this.newest = before;
         for (const step of steps.reverse()) await step.abort();
-        if (toldWorkers && this.started) await workers.configure(before, deciders.snapshots(before));
+        if (toldWorkers && this.started) await this.configureWorkers();
         throw error;
       }
       for (const step of steps) await step.commit();
+      this.logins.remember(config);
       for (const warning of configWarnings(config)) this.logger.warn(warning);
     });
   }

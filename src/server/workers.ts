@@ -14,7 +14,7 @@ const [MIN_RESTART_DELAY, MAX_RESTART_DELAY] = [50, 10_000];
 const STABLE_AFTER = 10_000;
 /** All other workers wait for one that does not pause, so after this long it is killed. */
 const PAUSE_TIMEOUT = 10_000;
-const QUESTION_TIMEOUT = 5000;
+const [STATS_TIMEOUT, QUESTION_TIMEOUT] = [2000, 10_000];
 /** Clients that wait while no worker is running. */
 const MAX_WAITING = 1024;
 
@@ -112,7 +112,7 @@ export class Workers {
   }
 
   stats(): Promise<{ worker: number; stats: WorkerStats }[]> {
-    return this.gather(async ({ id, api }) => ({ worker: id, stats: await api.stats() }));
+    return this.gather(async ({ id, api }) => ({ worker: id, stats: await api.stats() }), STATS_TIMEOUT);
   }
 
   async close(): Promise<void> {
@@ -141,14 +141,14 @@ export class Workers {
   }
 
   /** Leaves out a worker that has died or does not answer in time. */
-  private async gather<T>(ask: (member: Member) => Promise<T>, except?: Member): Promise<T[]> {
+  private async gather<T>(ask: (member: Member) => Promise<T>, timeout: number, except?: Member): Promise<T[]> {
     const asked = this.inPhase("serving", "retiring").filter((member) => member !== except);
     const answers = asked.map((member) => {
       const answer = ask(member).then(
         (value) => [value],
         (error) => (isGone(member) ? [] : Promise.reject(error)),
       );
-      return orTimeout(answer, QUESTION_TIMEOUT, () => []);
+      return orTimeout(answer, timeout, () => []);
     });
     return (await Promise.all(answers)).flat() as T[];
   }
@@ -196,7 +196,7 @@ export class Workers {
       onClientGone: (pool) => this.count(member, pool, -1),
       control: {
         ...this.control,
-        askPeers: (pool, topic, payload) => this.gather(({ api }) => api.answer(pool, topic, payload), member),
+        askPeers: (pool, topic, payload) => this.gather(({ api }) => api.answer(pool, topic, payload), QUESTION_TIMEOUT, member),
       },
     };
     // A supervisor of child processes never loads the request path.

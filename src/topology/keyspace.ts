@@ -14,9 +14,9 @@ export async function poolDatabases(redis: Redis, redisDb: number): Promise<numb
 }
 
 /** The keys of the selected database, a page at a time, each page with the cursor that follows it. */
-export async function* scanKeys(redis: Redis, { cursor = "0", match = "*" } = {}) {
+export async function* scanKeys(redis: Redis, cursor = "0") {
   do {
-    const [next, keys] = await redis.scanBuffer(cursor, "MATCH", match, "COUNT", SCAN_COUNT);
+    const [next, keys] = await redis.scanBuffer(cursor, "COUNT", SCAN_COUNT);
     cursor = next.toString();
     yield { keys, cursor };
   } while (cursor !== "0");

@@ -8,8 +8,6 @@ import type { Layout, Outage, PoolState } from "./state/schema.js";
 /** A move with what it takes to reach the old owners. */
 export interface RoutedMove extends Move {
   other: { rule: PlacementRule; members: ServerRoute[] };
-  /** A key that both owners hold is newer on the new one. */
-  late: boolean;
 }
 
 export function layoutOf(config: PlacementRule, servers: ServerConfig[]): Layout {
@@ -30,6 +28,10 @@ export function fingerprint({ rule, servers }: Layout): string {
 
 export function named<T extends { name: string }>(list: readonly T[], name: string): T | undefined {
   return list.find((entry) => entry.name === name);
+}
+
+export function namesOf({ servers }: Layout): string {
+  return servers.map(({ name }) => name).join(", ");
 }
 
 export function removedNames(outages: Outage[]): string[] {
@@ -63,7 +65,7 @@ export function describeRoutes(layout: Layout, state: PoolState): Omit<Snapshot,
   const [own, other] = move.phase === "announced" && !move.late ? [from, to] : [to, from];
   const draining =
     move.phase === "moving" ? from.members.filter(({ address }) => !hasAddress(to.members, address)) : [];
-  const routed: RoutedMove = { phase: move.phase, other, late: move.late };
+  const routed: RoutedMove = { phase: move.phase, other };
   const servers = [...own.members, ...draining.map((server) => ({ ...server, weight: 0 }))];
   return { rule: own.rule, servers, generation, move: routed };
 }

@@ -1,40 +1,27 @@
 /** The only deletions that failover makes, all under `rejoin: clean` or `PROXY REJOIN name CLEAN`. */
-import type { Redis } from "ioredis";
-import type { Address, PoolConfig } from "../../config/model.js";
+import type { Address } from "../../config/model.js";
 import { createPlacement } from "../../placement/placement.js";
-import { poolDatabases, scanKeys } from "../keyspace.js";
 import { hasAddress, named, removedNames, without } from "../layout.js";
 import type { PoolState } from "../state/schema.js";
+import { ownDatabases, ownKeys } from "./own-keys.js";
 import type { PoolView } from "./pool-view.js";
 
-function siblingsOn(view: PoolView, address: Address): PoolConfig[] {
-  return view.siblings.filter(
-    ({ name, servers }) =>
-      hasAddress(servers, address) || view.host.ledger.pool(name).outages.some(({ spare }) => spare === address),
-  );
-}
-
-/** The databases at `address` that hold keys and are this pool's to empty. */
-export async function ownDatabases(view: PoolView, address: Address, redis: Redis): Promise<number[]> {
-  const { redis_db } = view.config;
-  const siblings = siblingsOn(view, address);
-  const sharer = siblings.find((pool) => pool.redis_db === redis_db && pool.rejoin !== "clean");
-  if (sharer) {
-    throw new Error(
-      `pool ${sharer.name} keeps its keys in database ${redis_db} of ${address} too, so it cannot be cleaned; give each pool its own redis_db`,
-    );
-  }
-  const databases = await poolDatabases(redis, redis_db);
-  return databases.filter((db) => db === redis_db || !siblings.some((pool) => pool.redis_db === db));
-}
-
-/** Empties a server, provided that `stillOut` holds for the newest state. */
+/** Empties a server of this pool's keys, provided that `stillOut` holds for the newest state. */
 export function flush(view: PoolView, address: Address, stillOut: (state: PoolState) => boolean): Promise<void> {
+  const allowed = async () => {
+    await view.host.ledger.refresh();
+    return stillOut(view.state);
+  };
   return view.visit(address, async (redis) => {
-    for (const db of await ownDatabases(view, address, redis)) {
+    if (view.config.key_prefix) {
+      for await (const { keys } of ownKeys(view, address, redis, "clean")) {
+        if (keys.length > 0 && (await allowed())) await redis.unlink(keys);
+      }
+      return;
+    }
+    for (const db of await ownDatabases(view, address, redis, "clean")) {
       await redis.select(db);
-      await view.host.ledger.refresh();
-      if (stillOut(view.state)) await redis.flushdb("ASYNC");
+      if (await allowed()) await redis.flushdb("ASYNC");
     }
   });
 }
@@ -85,15 +72,12 @@ export async function sweep(view: PoolView, holder: string): Promise<void> {
     const isLost = (key: Buffer) =>
       before.locate(key, 0, key.length) === index && now.locate(key, 0, key.length) !== index;
     await view.visit(route.address, async (redis) => {
-      for (const db of await ownDatabases(view, route.address, redis)) {
-        await redis.select(db);
-        for await (const { keys } of scanKeys(redis)) {
-          const lost = keys.filter(isLost);
-          if (lost.length === 0) continue;
-          await view.host.ledger.refresh();
-          if (basis(view.state) !== started) return;
-          await redis.unlink(lost);
-        }
+      for await (const { keys } of ownKeys(view, route.address, redis, "clean")) {
+        const lost = keys.filter(isLost);
+        if (lost.length === 0) continue;
+        await view.host.ledger.refresh();
+        if (basis(view.state) !== started) return;
+        await redis.unlink(lost);
       }
     });
   }

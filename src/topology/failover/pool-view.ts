@@ -1,8 +1,8 @@
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Redis } from "ioredis";
-import type { Address, Config, PoolConfig, ServerConfig } from "../../config/model.js";
-import { type OpenOptions, openConnection, poolAccess, poolEndpoint } from "../connection.js";
+import type { Address, Config, Endpoint, PoolConfig, ServerConfig } from "../../config/model.js";
+import { type OpenOptions, openConnection, poolAccess } from "../connection.js";
 import { layoutOf, named, routesOf } from "../layout.js";
 import type { ServerRoute } from "../snapshot.js";
 import type { SourceHost } from "../source.js";
@@ -19,6 +19,8 @@ export interface FailoverHost extends SourceHost {
   ledger: Ledger;
   /** The whole config, since pools may share servers and spares. */
   config(): Config;
+  /** A login from a URL that the config has had, or is about to have. */
+  login(address: Address): Endpoint | undefined;
 }
 
 /** What the parts of a failover source know about their pool. */
@@ -80,7 +82,8 @@ export class PoolView {
   }
 
   connect(address: Address, options: OpenOptions): Promise<Redis> {
-    const endpoint = poolEndpoint({ ...this.config, servers: [...this.discovered, ...this.config.servers] }, address);
+    const known = [...this.discovered, ...this.config.servers, ...this.config.replacement_hosts];
+    const endpoint = known.find((other) => other.address === address) ?? this.host.login(address) ?? { address };
     return openConnection(endpoint, poolAccess(this.config), { signal: this.closer.signal, ...options });
   }
 

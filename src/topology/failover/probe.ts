@@ -1,6 +1,9 @@
 import type { Redis } from "ioredis";
 import { isAnswer, messageOf } from "../connection.js";
 
+/** By this name in CLIENT LIST, other proxies can tell that this one still reaches a server. */
+export const probeName = (proxy: string) => `keyloom:${proxy}`;
+
 interface Attempt {
   closer: AbortController;
   redis?: Redis;

@@ -1,8 +1,8 @@
 /** What an operator is told about a pool. */
 import type { Address } from "../../config/model.js";
-import { hasAddress, named } from "../layout.js";
+import { hasAddress, named, namesOf } from "../layout.js";
 import type { NodeStatus, Snapshot } from "../snapshot.js";
-import type { Outage } from "../state/schema.js";
+import type { MoveState, Outage } from "../state/schema.js";
 import type { PoolView } from "./pool-view.js";
 import { isTaken } from "./takeover.js";
 
@@ -42,6 +42,17 @@ export function announceOutages(view: PoolView, before: Outage[]): void {
   for (const { name } of before) {
     const server = !named(outages, name) && named(view.servers(), name);
     if (server) announce(name, "rejoined", `server ${name} rejoined at ${server.address}`);
+  }
+}
+
+export function announceMove(view: PoolView, before: MoveState | undefined): void {
+  const { move, lastMove } = view.state;
+  const announce = (kind: string, message: string) => view.host.announce({ server: "", kind, message });
+  if (move?.phase === "moving" && before?.phase !== "moving") {
+    announce("resharding", `moving about ${move.total} keys; the servers will be ${namesOf(move.to)}`);
+  } else if (before && !move) {
+    if (lastMove?.error) announce("cancelled", `the reshard is cancelled: ${lastMove.error}`);
+    else announce("resharded", `the reshard is done; the servers are ${namesOf(view.layout())}`);
   }
 }
 

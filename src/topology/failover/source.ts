@@ -9,18 +9,18 @@
 import type { Address, PoolConfig, ServerConfig } from "../../config/model.js";
 import { createPlacement } from "../../placement/placement.js";
 import { messageOf } from "../connection.js";
-import { describeRoutes, fingerprint, hasAddress, named, owners } from "../layout.js";
+import { describeRoutes, fingerprint, hasAddress, named, namesOf, owners } from "../layout.js";
 import { Serial } from "../serial.js";
 import type { NodeStatus, Observation, Snapshot } from "../snapshot.js";
 import type { TopologySource } from "../source.js";
-import type { Layout, Outage } from "../state/schema.js";
+import type { Layout, MoveState, Outage } from "../state/schema.js";
 import { adoptEdit, dropOutdated } from "./adopt.js";
 import { Chores } from "./chores.js";
 import { flushSpare, sweep } from "./cleaning.js";
 import { type FailoverHost, PoolView } from "./pool-view.js";
-import { Probe } from "./probe.js";
+import { Probe, probeName } from "./probe.js";
 import { rejoin, returning } from "./rejoin.js";
-import { announceOutages, announceReach, describeNodes } from "./report.js";
+import { announceMove, announceOutages, announceReach, describeNodes } from "./report.js";
 import { overdue, takeOver } from "./takeover.js";
 
 const [MIN_INTERVAL, MAX_INTERVAL] = [20, 1000];
@@ -37,12 +37,15 @@ function timing({ remove_timeout, auto_eject_hosts, server_retry_timeout, timeou
 
 export class FailoverSource implements TopologySource {
   snapshot: Snapshot;
-  private readonly view: PoolView;
+  readonly view: PoolView;
   private readonly chores: Chores;
   /** One at a time, or a second flush could wipe a server that has just come back. */
   private readonly rejoins = new Serial();
   private readonly cleanups: (() => void)[] = [];
   private outages: Outage[] = [];
+  private move?: MoveState;
+  /** Cut off from the shared store and all servers at once: other proxies may have moved keys without this one. */
+  private suspended = false;
   private shares?: number[];
   private delivery: Promise<void> = Promise.resolve();
   private timer?: NodeJS.Timeout;
@@ -151,10 +154,7 @@ export class FailoverSource implements TopologySource {
     }
     if (view.state.move || fingerprint(view.layout()) === fingerprint(wanted)) return;
     host.logger.warn(
-      `the config's servers for pool ${config.name} are not in use, because its keys are laid out for ${view
-        .layout()
-        .servers.map(({ name }) => name)
-        .join(", ")}. Run "keyloom reshard ${config.name}" to move the keys, or add --no-move to switch without them`,
+      `the config's servers for pool ${config.name} are not in use, because its keys are laid out for ${namesOf(view.layout())}. Run "keyloom reshard ${config.name}" to move the keys, or add --no-move to switch without them`,
     );
   }
 
@@ -175,7 +175,9 @@ export class FailoverSource implements TopologySource {
   }
 
   private routes(): Omit<Snapshot, "version"> {
-    return describeRoutes(this.view.layout(), this.view.state);
+    const routes = describeRoutes(this.view.layout(), this.view.state);
+    if (!this.suspended) return routes;
+    return { ...routes, servers: routes.servers.map((server) => ({ ...server, address: "" })) };
   }
 
   private recompute(): boolean {
@@ -193,11 +195,13 @@ export class FailoverSource implements TopologySource {
     const { revision } = view.host.ledger.state;
     if (this.recompute()) this.delivery = Promise.all([this.delivery, view.host.publish(this.snapshot)]).then(() => {});
     announceOutages(view, this.outages);
-    this.outages = view.state.outages;
+    announceMove(view, this.move);
+    ({ outages: this.outages, move: this.move } = view.state);
     this.delivery.then(
       () => {
         view.follows = Math.max(view.follows, revision);
         this.report();
+        if (view.state.move) this.decide();
       },
       (error) => this.chores.warn(`workers did not take the new routes: ${messageOf(error)}`),
     );
@@ -218,8 +222,19 @@ export class FailoverSource implements TopologySource {
     this.watchAddresses();
     // Time that the proxy itself lost is not counted.
     for (const probe of this.view.probes.values()) probe.tick(Math.min(now - last, interval * 1.5), patience);
+    this.suspendIfIsolated();
     this.report();
     this.decide();
+  }
+
+  private suspendIfIsolated(): void {
+    const { view } = this;
+    const unreachable = () => view.routes().every(({ address }) => view.probes.get(address)?.reachable === false);
+    const isolated = view.host.ledger.store.cutOff && (this.suspended || unreachable());
+    if (isolated === this.suspended) return;
+    this.suspended = isolated;
+    if (isolated) view.host.logger.error("lost shared_state and every server; commands wait until the store answers");
+    this.follow();
   }
 
   private watchAddresses(): void {
@@ -238,7 +253,7 @@ export class FailoverSource implements TopologySource {
   private newProbe(address: Address): Probe {
     const { view } = this;
     const probe: Probe = new Probe(
-      (signal) => view.connect(address, { signal, timeout: 0, name: `keyloom:${view.host.ledger.id}` }),
+      (signal) => view.connect(address, { signal, timeout: 0, name: probeName(view.host.ledger.id) }),
       (was) => {
         if (was !== undefined || !probe.reachable) announceReach(view, address, !!probe.reachable, probe.problem);
         this.decide();
@@ -250,8 +265,10 @@ export class FailoverSource implements TopologySource {
   private decide(): void {
     const { view, chores } = this;
     const { state, probes } = view;
+    if (!this.timer) return;
     if (overdue(view).length > 0) chores.run("fail over", () => takeOver(view, chores.warn));
     if (!view.host.ledger.leads(view.config.name)) return;
+    if (state.move) chores.run("move keys", async () => (await import("../reshard/mover.js")).driveMove(view));
     for (const { name } of returning(view)) chores.run(`bring back ${name}`, () => this.rejoin(name));
     for (const { address, flush } of state.spent) {
       if (flush && probes.get(address)?.healthy) chores.run(`flush ${address}`, () => flushSpare(view, address));

@@ -6,7 +6,8 @@ import { hasAddress, named } from "../layout.js";
 import type { ServerRoute } from "../snapshot.js";
 import type { PoolState, State } from "../state/schema.js";
 import { endOutage } from "./adopt.js";
-import { ownDatabases, planSweep } from "./cleaning.js";
+import { planSweep } from "./cleaning.js";
+import { ownKeys } from "./own-keys.js";
 import type { PoolView } from "./pool-view.js";
 
 const SPARE_TIMEOUT = 1000;
@@ -52,8 +53,9 @@ async function vetSpare(view: PoolView, address: Address, all: State): Promise<v
       if (view.config.redis_db !== 0) await redis.select(view.config.redis_db);
       // XX makes it a write that stores nothing.
       await redis.set(`${view.config.key_prefix ?? ""}keyloom:probe:${randomUUID()}`, 1, "XX");
-      if (mustBeEmpty && (await ownDatabases(view, address, redis)).length > 0) {
-        throw new Error("it holds old values from an earlier failover; empty it to use it again");
+      if (!mustBeEmpty) return;
+      for await (const { keys } of ownKeys(view, address, redis, "clean")) {
+        if (keys.length > 0) throw new Error("it holds old values from an earlier failover; empty it to use it again");
       }
     },
     SPARE_TIMEOUT,

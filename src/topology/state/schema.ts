@@ -5,7 +5,7 @@ import { DISTRIBUTIONS, HASH_NAMES } from "../../placement/types.js";
 const VERSION = 1;
 const count = z.int().nonnegative();
 
-const layout = z.object({
+export const layoutSchema = z.object({
   rule: z.object({
     distribution: z.enum(DISTRIBUTIONS),
     hash: z.enum(HASH_NAMES),
@@ -27,29 +27,34 @@ const outage = z.object({
 
 const move = z.object({
   phase: z.enum(["announced", "moving"]),
-  from: layout,
-  to: layout,
-  /** `to` was in use before the move began, so a key that both owners hold is newer on the new one. */
+  from: layoutSchema,
+  to: layoutSchema,
+  /** `to` was in use before the move began. */
   late: z.boolean(),
   /** Keys a second; 0 is no limit. */
   rate: count,
   total: count,
   moved: count,
-  /** The old servers that hold nothing more to move, and how far the scan of the next one has come. */
+  /**
+   * The old servers that hold nothing more to move, and how far the scan of the next one has come. A cursor
+   * is good only for the process that gave it, whose run id is kept with it.
+   */
   finished: z.array(z.string()),
-  position: z.object({ address: z.string(), db: count, cursor: z.string() }).optional(),
+  position: z.object({ run: z.string(), db: count, cursor: z.string() }).optional(),
+  /** Why the move stands still. */
+  problem: z.string().optional(),
 });
 
 const pool = z.object({
   /** The layout in use. It differs from the config's while an edit awaits its reshard. */
-  layout: layout.optional(),
+  layout: layoutSchema.optional(),
   /** The layout that a reload left with its keys still in place. */
-  abandoned: layout.optional(),
+  abandoned: layoutSchema.optional(),
   /** Fingerprints of layouts whose keys were moved away: a file that still has one is out of date. */
   superseded: z.array(z.string()),
   generation: count,
   move: move.optional(),
-  lastMove: z.object({ moved: count, finished: count }).optional(),
+  lastMove: z.object({ moved: count, ended: count, error: z.string().optional() }).optional(),
   outages: z.array(outage),
   /** Spares that served a name and still hold its old values. */
   spent: z.array(z.object({ address: z.string(), flush: z.boolean() })),
@@ -59,7 +64,7 @@ const pool = z.object({
 
 const state = z.object({ version: z.literal(VERSION), revision: count, pools: z.record(z.string(), pool) });
 
-export type Layout = z.infer<typeof layout>;
+export type Layout = z.infer<typeof layoutSchema>;
 export type Outage = z.infer<typeof outage>;
 export type MoveState = z.infer<typeof move>;
 export type PoolState = z.infer<typeof pool>;

@@ -28,9 +28,8 @@ export interface StateStore {
   watch(wake: () => void): void;
   /** The newest state, which is `known` itself when nothing changed. Also tells the peers `standing`. */
   read(known: State | undefined, standing: Record<string, Standing>): Promise<State>;
-  /** Stores `next` if the stored revision is still the one before it, and tells whether it was. */
+  /** Stores `next` if the state is still the one last read, and tells whether it was. */
   write(next: State): Promise<boolean>;
-  forget(peer: string): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -66,7 +65,6 @@ export class LocalStore implements StateStore {
   }
 
   watch(): void {}
-  async forget(): Promise<void> {}
   async close(): Promise<void> {}
 }
 

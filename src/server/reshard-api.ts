@@ -1,0 +1,69 @@
+import { z } from "zod";
+import type { AdminEndpoint } from "../admin/host.js";
+import type { Config } from "../config/model.js";
+import type { PoolView } from "../topology/failover/pool-view.js";
+import { FailoverSource } from "../topology/failover/source.js";
+import { layoutOf } from "../topology/layout.js";
+import { planReshard, reshardStatus, startReshard, switchLayout } from "../topology/reshard/reshard.js";
+import { layoutSchema } from "../topology/state/schema.js";
+import type { Deciders } from "./deciders.js";
+
+const PATH = "/api/pools/:pool/reshard";
+
+const usableLayout = layoutSchema.refine(
+  ({ servers }) =>
+    servers.length > 0 &&
+    new Set(servers.map(({ name }) => name)).size === servers.length &&
+    servers.every(({ weight }) => Number.isInteger(weight) && weight > 0),
+  "needs servers, with distinct names and whole weights above 0",
+);
+
+const requestSchema = z.strictObject({
+  /** By default, what the proxy's own config says now. */
+  layout: usableLayout.optional(),
+  move: z.boolean().default(true),
+  rate: z.int().nonnegative().optional(),
+  total: z.int().nonnegative().optional(),
+  dropStrays: z.boolean().optional(),
+});
+
+export function reshardEndpoints(
+  deciders: Deciders,
+  load: () => Config,
+  learnLogins: () => Promise<void>,
+): AdminEndpoint[] {
+  function viewOf(pool: string): PoolView {
+    const source = deciders.get(pool);
+    if (source instanceof FailoverSource) return source.view;
+    throw new Error(`cannot reshard pool ${pool}: only a pool that lists its servers can be; see docs/resharding.md`);
+  }
+
+  async function read(pool: string, body: unknown) {
+    const view = viewOf(pool);
+    const parsed = requestSchema.safeParse(body ?? {});
+    if (!parsed.success) throw new Error(z.prettifyError(parsed.error));
+    await learnLogins();
+    const configured = (settings = load().pools[pool] ?? view.config) => layoutOf(settings, settings.servers);
+    return { view, ...parsed.data, layout: parsed.data.layout ?? configured() };
+  }
+
+  return [
+    { method: "GET", path: PATH, handle: async ({ pool }) => reshardStatus(viewOf(pool)) },
+    {
+      method: "POST",
+      path: `${PATH}/plan`,
+      async handle({ pool }, body) {
+        const { view, layout } = await read(pool, body);
+        return planReshard(view, layout);
+      },
+    },
+    {
+      method: "POST",
+      path: PATH,
+      async handle({ pool }, body) {
+        const { view, layout, move, ...options } = await read(pool, body);
+        return move ? startReshard(view, layout, options) : switchLayout(view, layout);
+      },
+    },
+  ];
+}

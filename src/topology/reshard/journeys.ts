@@ -1,0 +1,25 @@
+import type { Address } from "../../config/model.js";
+import { createPlacement } from "../../placement/placement.js";
+import type { PlacementRule } from "../../placement/types.js";
+import { owners, routesOf } from "../layout.js";
+import type { ServerRoute } from "../snapshot.js";
+import type { Layout, Outage } from "../state/schema.js";
+
+export interface Side {
+  rule: PlacementRule;
+  members: ServerRoute[];
+}
+
+export function sideOf(layout: Layout, outages: Outage[]): Side {
+  return { rule: layout.rule, members: routesOf(layout, outages) };
+}
+
+/** Where a key lives in one layout. Keys move between addresses: a server that is only renamed keeps its own. */
+export function addressFinder({ rule, members }: Side): (key: Buffer) => Address {
+  const placement = createPlacement(rule, owners({ servers: members }));
+  return (key) => members[placement.locate(key, 0, key.length)].address;
+}
+
+export function addressesOf(...sides: Side[]): Address[] {
+  return [...new Set(sides.flatMap(({ members }) => members.map(({ address }) => address)))];
+}

@@ -1,0 +1,33 @@
+import type { PoolView } from "../failover/pool-view.js";
+import { probeName } from "../failover/probe.js";
+
+const ROUND = 250;
+const LIST_TIMEOUT = 2000;
+
+/**
+ * A proxy whose lease has run out is either dead or cut off from the store, and then it still writes by the old
+ * layout. Its probes tell which: they stay connected for as long as it can reach a server. A proxy that has lost
+ * the servers too serves nothing until it has read the store again.
+ */
+async function deadPeers(view: PoolView): Promise<string[]> {
+  const lapsed = view.peers.filter(({ live }) => !live).map(({ id }) => id);
+  if (lapsed.length === 0) return [];
+  const lists = view
+    .routes()
+    .map(({ address }) => view.visit(address, (redis) => redis.call("CLIENT", "LIST", "TYPE", "normal"), LIST_TIMEOUT));
+  const clients = await Promise.all(lists).then(String, () => undefined);
+  return lapsed.filter((id) => clients !== undefined && !clients.includes(` name=${probeName(id)} `));
+}
+
+/** Waits until every proxy that may be alive routes by the current state. Resolves with why that failed, if it did. */
+export async function rollCall(view: PoolView, timeout: number): Promise<string | undefined> {
+  const deadline = Date.now() + timeout;
+  for (;;) {
+    await view.host.ledger.refresh();
+    const dead = await deadPeers(view);
+    const silent = await view.confirm(({ id, live }) => live || !dead.includes(id), ROUND);
+    if (silent.length === 0) return undefined;
+    if (Date.now() < deadline) continue;
+    return `proxy ${silent.join(", ")} has not confirmed the state and may still be serving; reconnect it to shared_state or stop it`;
+  }
+}
