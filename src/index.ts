@@ -4,17 +4,20 @@ import { ConfigError } from "./config/error.js";
 import { resolveConfig } from "./config/load.js";
 import type { Config } from "./config/model.js";
 import type { ConfigInput } from "./config/schema.js";
+import type { Plugin } from "./plugins/types.js";
 import { Supervisor } from "./server/supervisor.js";
 import type { NodeStatus, TopologyEvent } from "./topology/snapshot.js";
 
 export type { KeyLocation } from "./admin/host.js";
+export type { CommandEvent, LifecycleEvent } from "./plugins/events.js";
+export type * from "./plugins/types.js";
 export type { NodeStatus, TopologyEvent };
 export { ConfigError };
 
 type PluginInput = NonNullable<ConfigInput["plugins"]>[number];
 
 /** The config file's shape. `plugins` may also hold plugins themselves. */
-export type ProxyConfig = Omit<ConfigInput, "plugins"> & { plugins?: (PluginInput | object)[] };
+export type ProxyConfig = Omit<ConfigInput, "plugins"> & { plugins?: (PluginInput | Plugin)[] };
 
 export interface ProxyOptions {
   /** By default, warnings and errors go to standard error as JSON lines. */
@@ -40,7 +43,7 @@ export interface RunningProxy {
   close(): Promise<void>;
 }
 
-function isPluginObject(entry: unknown): entry is object {
+function isPluginObject(entry: unknown): entry is Plugin {
   return typeof entry === "object" && entry !== null && !("module" in entry);
 }
 

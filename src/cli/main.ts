@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { Command, Option } from "commander";
 import { VERSION } from "../admin/version.js";
+import { suggest } from "../config/error.js";
 import { configWarnings } from "../config/warnings.js";
 import { addAdminCommands } from "./admin-commands.js";
 import { daemonize, isDaemon, reportStart } from "./daemon.js";
@@ -23,12 +24,19 @@ async function run(servers: string[], flags: Flags): Promise<void> {
   if (servers.length === 0 && configFile(flags) === undefined) {
     program.error(`keyloom: give servers as arguments, or a config file with -c\n\n${program.helpInformation()}`);
   }
+  if (/^[a-z]+$/.test(servers[0] ?? "")) {
+    const commands = program.commands.map((command) => command.name());
+    throw new Error(`"${servers[0]}" is neither a command nor host:port; ${suggest(servers[0], commands)}`);
+  }
   const load = configLoader(servers, flags);
   if (flags.testConf) {
     const config = load();
+    await (await import("../plugins/load.js")).loadPlugins(config);
     for (const warning of configWarnings(config)) console.error(`keyloom: warning: ${warning}`);
     // Deploy scripts written for twemproxy look for these words on standard error.
     console.error(`keyloom: configuration ${config.file ? `file '${configFile(flags)}' ` : ""}syntax is ok`);
+    // A plugin may have started timers as it loaded.
+    process.exit(0);
   } else if (flags.daemonize && !isDaemon) {
     await daemonize();
   } else {

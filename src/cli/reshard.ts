@@ -32,7 +32,8 @@ function describePlan(pool: string, plan: Plan): string[] {
     `Plan for pool ${pool}: move ${table}${whole(keys)} of ${whole(scanned)} keys, about ${format.bytes(bytes)}`,
     ...flows.map((flow) => `  ${flow.from} -> ${flow.to}: ${whole(flow.keys)} keys, ${format.bytes(flow.bytes)}`),
   ];
-  if (bigKeyCount > 0) lines.push(`Big keys (${bigKeyCount}): each stalls its old and its new server while it is copied`);
+  if (bigKeyCount > 0)
+    lines.push(`Big keys (${bigKeyCount}): each stalls its old and its new server while it is copied`);
   for (const { key, db, server, type, bytes } of bigKeys) {
     const name = printableBytes(Buffer.from(key, "base64").subarray(0, 200));
     lines.push(`  ${name}: ${type} of ${format.bytes(bytes)} on ${server}, database ${db}`);
@@ -53,7 +54,11 @@ async function confirm(question: string): Promise<void> {
 
 async function follow(first: ReshardStatus, poll: () => Promise<ReshardStatus>): Promise<ReshardStatus> {
   const bar = new SingleBar(
-    { format: "{bar} {percentage}% | {value}/{total} keys | ETA {eta_formatted}", noTTYOutput: true, notTTYSchedule: LINE_INTERVAL },
+    {
+      format: "{bar} {percentage}% | {value}/{total} keys | ETA {eta_formatted}",
+      noTTYOutput: true,
+      notTTYSchedule: LINE_INTERVAL,
+    },
     Presets.shades_classic,
   );
   let status = first;
@@ -88,7 +93,8 @@ export async function reshard(pool: string, file: string, flags: ReshardFlags): 
     console.log(flags.json ? JSON.stringify(data) : lines.map(printable).join("\n"));
 
   if (!flags.move && !flags.plan) {
-    if (!flags.yes) await confirm(`Switch pool ${pool} to ${namesOf(layout)}, and leave keys that change owner behind?`);
+    if (!flags.yes)
+      await confirm(`Switch pool ${pool} to ${namesOf(layout)}, and leave keys that change owner behind?`);
     const status = await adminRequest<ReshardStatus>(config, "POST", path, { layout, move: false });
     return print({ status }, `Pool ${pool} now uses ${namesOf(layout)}; no key was moved.`);
   }
@@ -97,7 +103,8 @@ export async function reshard(pool: string, file: string, flags: ReshardFlags): 
   const { plan, status: before, warnings } = answer;
   if (plan) print(answer, ...describePlan(pool, plan), ...warnings.map((warning) => `Warning: ${warning}`));
   else if (before.phase === "idle") return print(answer, `Pool ${pool} is laid out as ${file} says; nothing to move.`);
-  else print(answer, `Resuming the reshard of pool ${pool}: ${whole(before.moved)} of ${whole(before.total)} keys moved.`);
+  else
+    print(answer, `Resuming the reshard of pool ${pool}: ${whole(before.moved)} of ${whole(before.total)} keys moved.`);
   if (flags.plan) return;
   if (plan?.strays.length && !flags.dropStrays) {
     throw new Error("strays would hide real keys or bring deleted ones back; remove them, or add --drop-strays");
@@ -106,10 +113,17 @@ export async function reshard(pool: string, file: string, flags: ReshardFlags): 
 
   const began = performance.now();
   const { rate, dropStrays } = flags;
-  const started = await adminRequest<ReshardStatus>(config, "POST", path, { layout, rate, dropStrays, total: plan?.keys });
+  const started = await adminRequest<ReshardStatus>(config, "POST", path, {
+    layout,
+    rate,
+    dropStrays,
+    total: plan?.keys,
+  });
   const status = await follow(started, () => adminRequest<ReshardStatus>(config, "GET", path));
   if (status.phase === "idle" && (status.problem || status.layout !== fingerprint(layout))) {
-    throw new Error(`the reshard was called off, and no key moved: ${status.problem ?? "the layout changed meanwhile"}`);
+    throw new Error(
+      `the reshard was called off, and no key moved: ${status.problem ?? "the layout changed meanwhile"}`,
+    );
   }
   const seconds = (performance.now() - began) / 1000;
   const keysPerSecond = Math.round(Math.max(0, status.moved - (plan ? 0 : started.moved)) / seconds);

@@ -1,21 +1,19 @@
 import type { Logger } from "pino";
 import type { Config, PoolConfig } from "../config/model.js";
 import { messageOf } from "../topology/connection.js";
+import type { FailoverHost } from "../topology/failover/pool-view.js";
 import type { TopologySource } from "../topology/source.js";
-import type { Ledger } from "../topology/state/ledger.js";
 import type { Prepared } from "./listeners.js";
 import type { Logins } from "./logins.js";
 import { openSource, sourceKind } from "./sources.js";
 import type { Timeline } from "./timeline.js";
 import type { Snapshots, Workers } from "./workers.js";
 
-interface Surroundings {
+interface Surroundings extends Pick<FailoverHost, "ledger" | "config" | "hash"> {
   logger: Logger;
-  ledger: Ledger;
   timeline: Timeline;
   workers: Workers;
   logins: Logins;
-  config(): Config;
   /** Resolves once workers know the logins in the config as it is written now. */
   learnLogins(): Promise<void>;
 }
@@ -99,6 +97,7 @@ export class Deciders {
       logger: logger.child({ pool }),
       ledger,
       config: this.around.config,
+      hash: this.around.hash,
       login: (address) => logins.find(pool, address),
       publish(snapshot) {
         // Both take turns, so the logins of a move's new servers get there first.

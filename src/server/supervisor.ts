@@ -9,6 +9,10 @@ import type { Logger } from "pino";
 import type { AdminEndpoint, AdminHost, KeyLocation } from "../admin/host.js";
 import type { Address, Config } from "../config/model.js";
 import { configWarnings } from "../config/warnings.js";
+import { announce } from "../plugins/events.js";
+import { customHash } from "../plugins/hash.js";
+import { loadPlugins } from "../plugins/load.js";
+import { Warmers } from "../plugins/warmers.js";
 import { messageOf } from "../topology/connection.js";
 import { Serial } from "../topology/serial.js";
 import type { NodeStatus, Snapshot, TopologyEvent } from "../topology/snapshot.js";
@@ -42,6 +46,7 @@ export class Supervisor implements AdminHost {
   private readonly listeners: Listeners;
   private readonly deciders: Deciders;
   private readonly logins = new Logins();
+  private readonly warmers: Warmers;
   private readonly reloads = new Serial();
   /** The config that is being applied, or else the current one. */
   private newest: Config;
@@ -68,15 +73,27 @@ export class Supervisor implements AdminHost {
       pluginObjects,
     );
     this.workers = workers;
+    this.warmers = new Warmers((pool, topic, payload) => workers.ask(pool, topic, payload), logger);
     this.listeners = new Listeners(logger, (pool, socket) => workers.accept(pool, socket));
     const learnLogins = () => this.learnLogins();
+    const hash = async (plugin: string) => customHash(await loadPlugins(this.config, pluginObjects), plugin);
     const { events: timeline, logins } = this;
-    this.deciders = new Deciders({ logger, ledger, workers, timeline, logins, learnLogins, config: () => this.newest });
+    this.deciders = new Deciders({
+      logger,
+      ledger,
+      workers,
+      timeline,
+      logins,
+      learnLogins,
+      hash,
+      config: () => this.newest,
+    });
     this.endpoints = reshardEndpoints(this.deciders, options.load, learnLogins);
   }
 
   static async start(options: SupervisorOptions): Promise<Supervisor> {
     const config = options.load();
+    announce("starting", config);
     const id = newProxyId();
     const store = config.shared_state
       ? new SharedStore(config.shared_state, id, options.logger)
@@ -89,7 +106,9 @@ export class Supervisor implements AdminHost {
       await supervisor.close();
       throw error;
     }
+    await supervisor.warmers.start(Object.keys(config.pools));
     supervisor.started = true;
+    announce("ready", config);
     return supervisor;
   }
 
@@ -143,6 +162,8 @@ export class Supervisor implements AdminHost {
         const [before, routes] = [this.config, this.deciders.snapshots(this.config)];
         const { config, notes } = keepFixed(before, load());
         await this.apply(config);
+        void this.warmers.start(Object.keys(config.pools));
+        announce("reloaded", config);
         const changes = [...describeChanges(before, config, routes, this.deciders.snapshots(config)), ...notes];
         const message = `reloaded: ${changes.join("; ") || "nothing changed"}`;
         this.events.add({ pool: "", server: "", kind: "reloaded", message });
@@ -157,10 +178,13 @@ export class Supervisor implements AdminHost {
   /** Stops taking clients, lets those connected get their replies, and closes everything. */
   close(): Promise<void> {
     this.closed ??= this.reloads.run(async () => {
+      announce("stopping", this.config);
+      this.warmers.stop();
       this.listeners.close();
       await this.workers.close();
       await this.deciders.close();
       await Promise.all([this.admin.close(), this.statsPort.close(), this.ledger.close()]);
+      announce("stopped", this.config);
     });
     return this.closed;
   }

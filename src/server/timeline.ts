@@ -1,4 +1,5 @@
 import type { Logger } from "pino";
+import { topologyEvents } from "../plugins/events.js";
 import type { TopologyEvent } from "../topology/snapshot.js";
 
 const MAX_EVENTS = 500;
@@ -17,6 +18,7 @@ export class Timeline {
     const fields = { pool: pool || undefined, server: server || undefined, event: kind };
     this.logger[TROUBLE.has(kind) ? "warn" : "info"](fields, message);
     if (this.events.push(event) > MAX_EVENTS) this.events.shift();
+    topologyEvents.publish(event);
     for (const listener of this.listeners) listener(event);
   }
 

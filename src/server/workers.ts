@@ -196,7 +196,8 @@ export class Workers {
       onClientGone: (pool) => this.count(member, pool, -1),
       control: {
         ...this.control,
-        askPeers: (pool, topic, payload) => this.gather(({ api }) => api.answer(pool, topic, payload), QUESTION_TIMEOUT, member),
+        askPeers: (pool, topic, payload) =>
+          this.gather(({ api }) => api.answer(pool, topic, payload), QUESTION_TIMEOUT, member),
       },
     };
     // A supervisor of child processes never loads the request path.

@@ -172,7 +172,8 @@ export class MovingRoute implements Route {
     const fetcher = this.fetcherFor(itinerary);
     succeeded(await this.next.run(request));
     await (await fetcher).voidDumps().catch((error) => {
-      if (this.fleet.snapshot.move) throw new ReplyError(partlyDone({ command: request.def.title, failure: error.message }));
+      if (this.fleet.snapshot.move)
+        throw new ReplyError(partlyDone({ command: request.def.title, failure: error.message }));
     });
     return this.next.run(request);
   }

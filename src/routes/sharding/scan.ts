@@ -38,7 +38,9 @@ export async function scan({ fleet, courier }: Sharding, request: Request): Prom
     if (keys.length < countOf(request)) {
       const [next, page] = elements(succeeded(await courier.send(shard, request.rewrite([[1, String(cursor)]]))));
       const found = elements(page);
-      keys = keys.concat(pass === 0 ? found : found.filter((key) => itinerary?.oldHome(payload(key)) !== shard.address));
+      keys = keys.concat(
+        pass === 0 ? found : found.filter((key) => itinerary?.oldHome(payload(key)) !== shard.address),
+      );
       cursor = BigInt(text(next));
       if (cursor === 0n) continue;
     }

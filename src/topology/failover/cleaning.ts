@@ -49,9 +49,9 @@ export async function flushSpare(view: PoolView, address: Address): Promise<void
  * server that rightly owns it once more.
  */
 export function planSweep(view: PoolView, state: PoolState, leaving: string[] = []): void {
-  const { distribution, copies, hash_plugin } = view.config;
-  // These give a key no single owner that is known here.
-  if (distribution === "random" || copies || hash_plugin) return;
+  const { distribution, copies } = view.config;
+  // These give a key no single owner.
+  if (distribution === "random" || copies) return;
   const removed = removedNames(state.outages);
   const names = view.servers(state).map(({ name }) => name);
   const holders = names.filter((name) => !removed.includes(name) && !leaving.includes(name));
@@ -59,6 +59,8 @@ export function planSweep(view: PoolView, state: PoolState, leaving: string[] = 
 }
 
 export async function sweep(view: PoolView, holder: string): Promise<void> {
+  const { hash_plugin } = view.config;
+  const hash = hash_plugin === undefined ? undefined : await view.host.hash(hash_plugin);
   await view.confirm((peer) => peer.live);
   const basis = (state: PoolState) => JSON.stringify([view.layout(state), state.outages, state.sweep?.removed]);
   const { state } = view;
@@ -67,8 +69,8 @@ export async function sweep(view: PoolView, holder: string): Promise<void> {
   if (route && state.sweep?.holders.includes(holder)) {
     const { rule, servers } = view.layout();
     const index = servers.findIndex(({ name }) => name === holder);
-    const before = createPlacement(rule, without(servers, state.sweep.removed));
-    const now = createPlacement(rule, without(servers, removedNames(state.outages)));
+    const before = createPlacement(rule, without(servers, state.sweep.removed), hash);
+    const now = createPlacement(rule, without(servers, removedNames(state.outages)), hash);
     const isLost = (key: Buffer) =>
       before.locate(key, 0, key.length) === index && now.locate(key, 0, key.length) !== index;
     await view.visit(route.address, async (redis) => {

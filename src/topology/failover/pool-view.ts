@@ -2,6 +2,7 @@ import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Redis } from "ioredis";
 import type { Address, Config, Endpoint, PoolConfig, ServerConfig } from "../../config/model.js";
+import type { KeyHash } from "../../placement/types.js";
 import { type OpenOptions, openConnection, poolAccess } from "../connection.js";
 import { layoutOf, named, routesOf } from "../layout.js";
 import type { ServerRoute } from "../snapshot.js";
@@ -19,6 +20,8 @@ export interface FailoverHost extends SourceHost {
   ledger: Ledger;
   /** The whole config, since pools may share servers and spares. */
   config(): Config;
+  /** The key hash of the named plugin. */
+  hash(plugin: string): Promise<KeyHash | undefined>;
   /** A login from a URL that the config has had, or is about to have. */
   login(address: Address): Endpoint | undefined;
 }

@@ -163,7 +163,12 @@ export class FailoverSource implements TopologySource {
     const { view } = this;
     const { wanted, config, state } = view;
     const { admin, format } = view.host.config();
-    const isCache = config.rejoin === "clean" || config.auto_eject_hosts || config.copies || format === "twemproxy";
+    const isCache =
+      config.rejoin === "clean" ||
+      config.auto_eject_hosts ||
+      config.copies ||
+      config.hash_plugin ||
+      format === "twemproxy";
     if (!state.layout || isCache || (!admin && view.peers.length === 0)) return false;
     const leaving = state.layout.servers.filter(({ address }) => !hasAddress(wanted.servers, address));
     const answers = leaving.map(async ({ name, address }) => {

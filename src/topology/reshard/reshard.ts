@@ -46,7 +46,13 @@ export function reshardStatus(view: PoolView): ReshardStatus {
     return { phase, layout: fingerprint(move.to), moved, total, problem };
   }
   const moved = lastMove?.moved ?? 0;
-  return { phase: "idle", layout: fingerprint(homeOf(view, view.state)), moved, total: moved, problem: lastMove?.error };
+  return {
+    phase: "idle",
+    layout: fingerprint(homeOf(view, view.state)),
+    moved,
+    total: moved,
+    problem: lastMove?.error,
+  };
 }
 
 function obstacle(view: PoolView, state: PoolState, to: Layout): string | undefined {
@@ -55,7 +61,7 @@ function obstacle(view: PoolView, state: PoolState, to: Layout): string | undefi
   if (state.move) return `its keys are on their way to ${namesOf(state.move.to)}; let that move finish first`;
   if (discovery) return "its servers come from discovery; list them under servers instead";
   if (copies) return "a pool with copies heals by reads; reload it instead";
-  if (hash_plugin) return "its hash is a plugin's, which only workers run; reload it instead";
+  if (hash_plugin) return "the stored layout cannot describe a plugin's hash; reload it instead";
   if ([from, to].some(({ rule }) => rule.distribution === "random")) return "with random, no key has an owner";
   const [out] = removedNames(state.outages);
   if (out !== undefined) return `server ${out} is out of the pool; rejoin it first`;
@@ -112,7 +118,12 @@ async function clearStrays(view: PoolView, from: Side, to: Side, drop: boolean):
         if (strays.length === 0) continue;
         await view.host.ledger.refresh();
         const { state } = view;
-        if (state.move || state.generation !== generation || state.abandoned || removedNames(state.outages).length > 0) {
+        if (
+          state.move ||
+          state.generation !== generation ||
+          state.abandoned ||
+          removedNames(state.outages).length > 0
+        ) {
           throw new Error(`pool ${view.config.name} changed meanwhile; try again`);
         }
         if (!drop) {

@@ -11,10 +11,14 @@ const TIMEOUT = 2000;
 export async function connectStore(config: SharedStateConfig): Promise<StoreClient> {
   const { server, sentinels, cluster = [] } = config;
   if (server) return openConnection(server, config, { timeout: TIMEOUT });
-  const places = (endpoints: Endpoint[]) => endpoints.map(({ address }) => netAddress(address));
-  const secure = (endpoint: Endpoint | undefined, tls = config.tls) => (endpoint?.tls || tls ? tlsOptions(tls) : undefined);
+  const places = (endpoints: Endpoint[]) =>
+    endpoints.map(({ address }) => netAddress(address) as { host: string; port: number });
+  const secure = (endpoint: Endpoint | undefined, tls = config.tls) =>
+    endpoint?.tls || tls ? tlsOptions(tls) : undefined;
+  // A Cluster client queues on each node's connection until it is open.
+  const { enableOfflineQueue, ...plain } = PLAIN_OPTIONS;
   const options = {
-    ...PLAIN_OPTIONS,
+    ...plain,
     connectTimeout: TIMEOUT,
     commandTimeout: TIMEOUT,
     username: cluster[0]?.username ?? config.username,
@@ -26,6 +30,7 @@ export async function connectStore(config: SharedStateConfig): Promise<StoreClie
   const client = sentinels
     ? new Redis({
         ...options,
+        enableOfflineQueue,
         lazyConnect: true,
         retryStrategy: null,
         // The ready check confirms the role.
@@ -40,12 +45,12 @@ export async function connectStore(config: SharedStateConfig): Promise<StoreClie
         sentinelRetryStrategy: () => null,
         failoverDetector: true,
       })
-    : new Cluster(places(cluster) as { host: string; port: number }[], {
+    : new Cluster(places(cluster), {
         lazyConnect: true,
         clusterRetryStrategy: () => null,
-        enableOfflineQueue: false,
+        enableOfflineQueue,
         retryDelayOnFailover: 0,
-        redisOptions: { ...options, enableOfflineQueue: undefined } as typeof options,
+        redisOptions: options,
       });
   let cause: unknown;
   client.on("error", (error) => {

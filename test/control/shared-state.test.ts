@@ -1,0 +1,136 @@
+import { expect, test } from "vitest";
+import { runCli, startCli } from "../support/cli.js";
+import { startRelay } from "../support/cut.js";
+import { startTestProxy } from "../support/proxy.js";
+import { freePort, startRedis, startRedises } from "../support/redis.js";
+import { until } from "../support/wait.js";
+import { clientOf, incrementing, logged, named, numbered, reaches, reshardApi, stateFile, stored } from "./support.js";
+
+const configFor = (shared_state, main, top = {}) => ({ ...top, shared_state, pools: { main: { listen: 0, ...main } } });
+const addressOfA = ({ proxy }) => proxy.nodes("main")[0].address;
+
+test("two proxies that prefer different spares give a name to the same one", async () => {
+  const [store, a, b, ...spares] = await startRedises(5);
+  const start = (order) =>
+    startTestProxy(
+      configFor(store.address, {
+        servers: named([a, b]),
+        remove_timeout: 200,
+        replacement_hosts: order.map(({ address }) => address),
+      }),
+    );
+  const proxies = await Promise.all([start(spares), start(spares.toReversed())]);
+  await a.kill();
+  await Promise.all(proxies.map((proxy) => reaches(proxy, "a", "replaced")));
+  expect(addressOfA(proxies[0])).toBe(addressOfA(proxies[1]));
+  expect(addressOfA(await start(spares))).toBe(addressOfA(proxies[0]));
+  await a.restart();
+  await proxies[1].proxy.rejoin("main", "a");
+  await reaches(proxies[0], "a", "up");
+});
+
+test("without the store a proxy serves by the last state and changes nothing, and refills a store that lost it", async () => {
+  const [store, a, b, ...spares] = await startRedises(5);
+  const main = { servers: named([a, b]), remove_timeout: 200, replacement_hosts: spares.map(({ address }) => address) };
+  const pool = await startTestProxy(configFor({ server: store.address, refresh: 100 }, main));
+  await a.kill();
+  await reaches(pool, "a", "replaced");
+  await store.kill();
+  expect(await (await pool.raw()).call("MSET", ...numbered("k", 40))).toBe("OK");
+  await expect(startTestProxy(pool.config)).rejects.toThrow(/cannot use shared_state at/);
+  await b.kill();
+  await logged(pool, /cannot fail over: cannot use shared_state/);
+  expect(pool.proxy.nodes("main")[1].state).toBe("down");
+  await store.restart();
+  await reaches(pool, "b", "replaced");
+  expect(addressOfA(await startTestProxy(pool.config))).toBe(spares[0].address);
+});
+
+test.for(["sentinel", "cluster"])("the store may be under %s", async (kind) => {
+  const cluster = ["--cluster-enabled", "yes", "--cluster-port", String(await freePort()), "--cluster-announce-ip", "127.0.0.1"];
+  const [store, server] = await Promise.all([startRedis({ args: kind === "cluster" ? cluster : [] }), startRedis()]);
+  let shared = { cluster: [store.address] };
+  if (kind === "cluster") {
+    await store.call("CLUSTER", "ADDSLOTSRANGE", 0, 16383);
+    await until(async () => /cluster_state:ok/.test(await store.call("CLUSTER", "INFO")));
+  } else {
+    const config = `sentinel monitor state 127.0.0.1 ${store.port} 1\n`;
+    shared = { sentinels: [(await startRedis({ config, args: ["--sentinel"] })).address], master: "state" };
+  }
+  const config = configFor(shared, { servers: named([server]) });
+  const [one, two] = [await startTestProxy(config), await startTestProxy(config)];
+  await one.proxy.reload(configFor(shared, { servers: [{ name: "a", address: server.address, weight: 2 }] }));
+  await expect.poll(() => two.proxy.nodes("main")[0].weight).toBe(2);
+});
+
+test("no key moves while a proxy that is cut off from the store can still reach the servers", async () => {
+  const [store, ...servers] = await startRedises(3);
+  const relay = await startRelay(store.address);
+  const top = { admin: { listen: await freePort(), token: "secret" } };
+  const main = { servers: named(servers.slice(0, 1)) };
+  const pool = await startTestProxy(configFor(store.address, main, top));
+  const lagging = await startTestProxy(configFor({ server: relay.address, refresh: 100 }, main));
+  const keys = numbered("k", 50);
+  await relay.refuse();
+  await (await lagging.raw()).pipeline(keys.map((key) => ["SET", key, key]));
+  await pool.proxy.reload(configFor(store.address, { servers: [{ ...main.servers[0], weight: 2 }] }, top));
+
+  const [api, target] = [reshardApi(pool.config), configFor(store.address, { servers: named(servers) })];
+  await api.start(pool.config, { move: false });
+  await expect(api.start(target)).rejects.toThrow(/has not confirmed the state and may still be serving/);
+  await relay.restore();
+  await api.finish(target);
+  expect(await (await lagging.raw()).call("MGET", ...keys)).toEqual(keys);
+});
+
+async function fleet(count, storage) {
+  const servers = await startRedises(4);
+  const admin = async () => ({ listen: await freePort() });
+  const proxies = [];
+  for (let index = 0; index < count; index++) {
+    const top = { ...storage, workers: count, admin: await admin() };
+    const [before, after] = [3, 4].map((n) => ({ ...top, pools: { main: { listen: 0, servers: named(servers.slice(0, n)) } } }));
+    proxies.push(Object.assign(await startCli(before), { after }));
+  }
+  const [keys, counters] = [numbered("k:", 3000), numbered("n:", 40)];
+  const clients = await Promise.all(proxies.flatMap((proxy) => [clientOf(proxy), clientOf(proxy)]));
+  await clients[0].pipeline(keys.map((key) => ["SET", key, key]));
+  const load = incrementing(clients, counters);
+  await load.progress();
+  proxies[0].rewrite(proxies[0].after);
+  return { servers, proxies, keys, counters, load };
+}
+
+test("counters end exact through a reshard with two proxies of two workers, and only the new server gains keys", async () => {
+  const store = await startRedis();
+  const { servers, proxies, keys, counters, load } = await fleet(2, { shared_state: store.address });
+  const before = await stored(servers);
+  const reshard = (flags, input = "") => runCli(["reshard", "main", "-c", proxies[0].file, ...flags], { input });
+  expect(await reshard([], "n\n")).toMatchObject({ code: 1, stdout: expect.stringMatching(/of 16,384 slots, \d+ of 3,040 keys/) });
+  expect(await reshard(["--rate", "1000"], "y\n")).toMatchObject({ code: 0, stdout: expect.stringContaining("Done") });
+  await load.progress();
+  await load.stop();
+  expect([load.errors, load.disorder]).toEqual([[], 0]);
+  expect(await (await clientOf(proxies[1])).call("MGET", ...counters, ...keys)).toEqual([...load.expected(), ...keys]);
+  const after = await stored(servers);
+  const arrived = new Set(after[3]);
+  expect(after.slice(0, 3)).toEqual(before.slice(0, 3).map((held) => held.filter((key) => !arrived.has(key))));
+});
+
+test("a reshard resumes after the proxy is killed, and no acknowledged write is lost", async () => {
+  const { servers, proxies, keys, counters, load } = await fleet(1, { state_file: stateFile() });
+  const args = ["reshard", "main", "-c", proxies[0].file, "--yes", "--rate"];
+  const interrupted = runCli([...args, "100"]);
+  await until(async () => (await servers[3].call("DBSIZE")) > 40);
+  await proxies[0].kill();
+  await load.stop();
+  expect(await interrupted).toMatchObject({ code: 1, stderr: expect.stringContaining("resumes with the proxy") });
+
+  const client = await clientOf(await startCli(proxies[0].after));
+  expect(await runCli([...args, "0"])).toMatchObject({ code: 0, stdout: expect.stringMatching(/Resuming[\s\S]*Done/) });
+  expect(await client.call("MGET", ...keys)).toEqual(keys);
+  const unacknowledged = (await client.call("MGET", ...counters)).map((count, i) => count - load.expected()[i]);
+  // Each of two clients had at most two increments of a counter under way.
+  expect(unacknowledged.filter((count) => count < 0 || count > 4)).toEqual([]);
+  expect((await stored(servers)).flat()).toHaveLength(keys.length + counters.length);
+});
