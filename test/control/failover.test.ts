@@ -22,7 +22,7 @@ describe("replacement", () => {
     await load.progress();
     await load.stop();
 
-    expect(load.errors.filter((error) => !error.startsWith("INDOUBT lost server a"))).toEqual([]);
+    expect(load.errors.filter((error) => !error.startsWith("INDOUBT lost server 'a'"))).toEqual([]);
     const [onA, elsewhere] = [true, false].map((is) => keys.filter((key) => (pool.ownerOf(key) === "a") === is));
     const counts = await (await pool.raw()).call("MGET", ...elsewhere);
     expect(counts).toEqual(elsewhere.map((key) => String(load.acknowledged.get(key))));
@@ -210,6 +210,6 @@ describe("the state file", () => {
       "y1",
       "x0",
     ]);
-    expect(fingerprint(main.layout)).toMatchInlineSnapshot();
+    expect(fingerprint(main.layout)).toMatchInlineSnapshot(`"47ea8ed264090179"`);
   });
 });

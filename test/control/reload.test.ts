@@ -53,13 +53,13 @@ test("pools come and go, and a moved listener keeps its clients", async () => {
   expect([load.errors, await (await connectRaw(listen)).call("MGET", "n")]).toEqual([[], load.expected()]);
 });
 
-test.for(["pool", "admin"])("a %s port that cannot be bound changes nothing, a failover included", async (which) => {
+test.for(["pool", "admin"])("one %s port that cannot be bound changes nothing, a failover included", async (which) => {
   const pool = await startPool({ servers: 2, spares: 1, pool: { remove_timeout: 200 } });
   await pool.servers[0].kill();
   await reaches(pool, "a", "replaced");
   const other = await startRedis();
   const taken = { listen: other.address };
-  const top = which === "admin" ? { admin: taken } : { pools: { extra: { ...taken, servers: named([other]) } } };
+  const top = which === "admin" ? { admin: taken } : { pools: { extra: { ...taken, servers: named(pool.servers) } } };
   const nodes = () => pool.proxy.nodes("main").map(({ name, address, state }) => [name, address, state]);
   const before = nodes();
   await expect(pool.proxy.reload(withMain(pool, { servers: named([other]) }, top))).rejects.toThrow(/is in use/);

@@ -50,7 +50,10 @@ describe("a reshard under load", () => {
   const CHANGES = {
     adding: [{}, ({ all }) => ({ servers: named(all) })],
     draining: [{}, ({ all }) => ({ servers: named(all).slice(1, 3) })],
-    reweighting: [{}, ({ servers }) => ({ servers: named(servers).map((server, i) => ({ ...server, weight: i + 1 })) })],
+    reweighting: [
+      {},
+      ({ servers }) => ({ servers: named(servers).map((server, i) => ({ ...server, weight: i + 1 })) }),
+    ],
     "ketama to rendezvous, with new names": [
       { distribution: "ketama" },
       ({ servers }) => ({ distribution: "rendezvous", servers: servers.map(({ address }) => address) }),
@@ -103,24 +106,41 @@ describe("while keys move", () => {
     const [hash, list, zset, stream, gone, elsewhere] = keys;
     const { client } = pool;
     expect(await client.call("TTL", hash)).toBeGreaterThan(900);
-    expect(await client.pipeline([["DEL", gone], ["TTL", list], ["MOVE", list, 7], ["XPENDING", stream, "g"]])).toEqual([
-      1, -1, 0, [0, null, null, null],
-    ]);
+    expect(
+      await client.pipeline([
+        ["DEL", gone],
+        ["TTL", list],
+        ["MOVE", list, 7],
+        ["XPENDING", stream, "g"],
+      ]),
+    ).toEqual([1, -1, 0, [0, null, null, null]]);
     await pool.api.finish(pool.grown);
-    expect(await client.pipeline([["EXISTS", gone], ["ZSCORE", zset, "m"], ["SELECT", 7], ["TYPE", elsewhere]])).toEqual([
-      0, "1.5", "OK", "set",
-    ]);
+    expect(
+      await client.pipeline([
+        ["EXISTS", gone],
+        ["ZSCORE", zset, "m"],
+        ["SELECT", 7],
+        ["TYPE", elsewhere],
+      ]),
+    ).toEqual([0, "1.5", "OK", "set"]);
   });
 
   test("transactions, scripts with unnamed keys, SORT patterns and blocked clients stay right", async () => {
     let [tags, blocked, watcher, popped] = [];
     const pool = await midMove(async (before) => {
-      tags = await arriving(before, numbered("{t", 60).map((tag) => `${tag}}`));
+      tags = await arriving(
+        before,
+        numbered("{t", 60).map((tag) => `${tag}}`),
+      );
       [blocked, watcher] = [await before.raw(), await before.raw()];
       await before.client.pipeline([
         ["MSET", `${tags[0]}a`, 1, `${tags[0]}b`, 2, `${tags[1]}unnamed`, "found", `${tags[2]}w:x`, "weight"],
         ["RPUSH", `${tags[2]}list`, "x"],
-        ["FUNCTION", "LOAD", "#!lua name=l\nredis.register_function('get', function(k) return redis.call('GET', k[1]) end)"],
+        [
+          "FUNCTION",
+          "LOAD",
+          "#!lua name=l\nredis.register_function('get', function(k) return redis.call('GET', k[1]) end)",
+        ],
       ]);
       await watcher.call("WATCH", `${tags[3]}absent`);
       popped = blocked.call("BLPOP", `${tags[4]}queue`, 0);
@@ -128,7 +148,9 @@ describe("while keys move", () => {
     });
     const { client } = pool;
     const transaction = (...commands) => [["MULTI"], ...commands, ["EXEC"]];
-    expect((await client.pipeline(transaction(["INCR", `${tags[0]}a`], ["INCR", `${tags[0]}b`]))).at(-1)).toEqual([2, 3]);
+    expect((await client.pipeline(transaction(["INCR", `${tags[0]}a`], ["INCR", `${tags[0]}b`]))).at(-1)).toEqual([
+      2, 3,
+    ]);
     expect(await client.call("EVAL", "return redis.call('GET', KEYS[1] .. 'unnamed')", 1, tags[1])).toBe("found");
     expect(await client.call("FCALL", "get", 1, `${tags[0]}b`)).toBe("3");
     expect(await client.call("SORT", `${tags[2]}list`, "ALPHA", "GET", `${tags[2]}w:*`)).toEqual(["weight"]);

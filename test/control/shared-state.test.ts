@@ -47,7 +47,14 @@ test("without the store a proxy serves by the last state and changes nothing, an
 });
 
 test.for(["sentinel", "cluster"])("the store may be under %s", async (kind) => {
-  const cluster = ["--cluster-enabled", "yes", "--cluster-port", String(await freePort()), "--cluster-announce-ip", "127.0.0.1"];
+  const cluster = [
+    "--cluster-enabled",
+    "yes",
+    "--cluster-port",
+    String(await freePort()),
+    "--cluster-announce-ip",
+    "127.0.0.1",
+  ];
   const [store, server] = await Promise.all([startRedis({ args: kind === "cluster" ? cluster : [] }), startRedis()]);
   let shared = { cluster: [store.address] };
   if (kind === "cluster") {
@@ -89,7 +96,10 @@ async function fleet(count, storage) {
   const proxies = [];
   for (let index = 0; index < count; index++) {
     const top = { ...storage, workers: count, admin: await admin() };
-    const [before, after] = [3, 4].map((n) => ({ ...top, pools: { main: { listen: 0, servers: named(servers.slice(0, n)) } } }));
+    const [before, after] = [3, 4].map((n) => ({
+      ...top,
+      pools: { main: { listen: 0, servers: named(servers.slice(0, n)) } },
+    }));
     proxies.push(Object.assign(await startCli(before), { after }));
   }
   const [keys, counters] = [numbered("k:", 3000), numbered("n:", 40)];
@@ -106,7 +116,10 @@ test("counters end exact through a reshard with two proxies of two workers, and 
   const { servers, proxies, keys, counters, load } = await fleet(2, { shared_state: store.address });
   const before = await stored(servers);
   const reshard = (flags, input = "") => runCli(["reshard", "main", "-c", proxies[0].file, ...flags], { input });
-  expect(await reshard([], "n\n")).toMatchObject({ code: 1, stdout: expect.stringMatching(/of 16,384 slots, \d+ of 3,040 keys/) });
+  expect(await reshard([], "n\n")).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(/of 16,384 slots, \d+ of 3,040 keys/),
+  });
   expect(await reshard(["--rate", "1000"], "y\n")).toMatchObject({ code: 0, stdout: expect.stringContaining("Done") });
   await load.progress();
   await load.stop();

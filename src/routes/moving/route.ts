@@ -93,8 +93,7 @@ export class MovingRoute implements Route {
       const itinerary = itineraryOf(snapshot);
       if (!itinerary || !isConcerned(request, itinerary)) return this.next.run(request);
       if (snapshot.move?.phase === "announced") {
-        const { caller } = request;
-        if (this.justAnnounced && "settling" in caller && caller.settling) return this.next.run(request);
+        if (this.justAnnounced && request.caller.settling) return this.next.run(request);
         await this.hold(began + HOLD_LIMIT - performance.now());
       } else if (CHANGES_ALL.has(request.def.name)) {
         return this.changeAll(request, itinerary);
