@@ -42,7 +42,7 @@ export const KINDS = {
   plain: { fleet: servers(), tracks: [NETWORK, [cutMidReply, cut, reload]], promise: {} },
   "failover-manual": {
     fleet: failingOver("manual"),
-    tracks: [[...FAILOVERS, killProxy], [reload]],
+    tracks: [[...FAILOVERS, killProxy, reload]],
     promise: { reroutes: true },
   },
   "failover-keep": {

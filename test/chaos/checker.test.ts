@@ -1,0 +1,169 @@
+import { describe, expect, test } from "vitest";
+import { checkFlat } from "../../scripts/chaos/check/flat.js";
+import { check } from "../../scripts/chaos/check/index.js";
+
+const [KEY, OTHER, QUEUE] = ["{t}:x", "{t}:y", "{t}:queue"];
+const MOVED = { server: "a", from: 0, to: Infinity, seenFrom: 0 };
+
+const write = (token, position, more = {}) => ({ writes: [{ key: KEY, token, position }], ...more });
+const read = (tokens, more = {}) => ({ reads: [{ key: KEY, tokens }], ...more });
+const on = (server, tokens, key = KEY) => ({ server, key, tokens });
+const push = (token, more = {}) => ({ push: { key: QUEUE, token }, ...more });
+const pop = (token, more = {}) => ({ pop: { keys: [QUEUE], key: QUEUE, token }, client: 9, ...more });
+const [unknown, refused] = [{ outcome: "unknown" }, { outcome: "refused" }];
+
+/** The rules that these ops break, run one after another by one client, in a round that is otherwise sound. */
+function broken(ops, stored = [], { promise = {}, ...rest } = {}) {
+  const sound = Array.from({ length: 60 }, (_, index) => `sound${index}`);
+  const filler = sound.map((token, position) => ({ writes: [{ key: "{t}:sound", token, position }] }));
+  const timed = (op, seq) => ({
+    type: "op",
+    client: 1,
+    seq,
+    start: 10 * seq,
+    end: 10 * seq + 5,
+    outcome: "done",
+    ...op,
+  });
+  const history = {
+    ops: [...filler, ...ops].map(timed),
+    stored: [on("a", sound, "{t}:sound"), ...stored],
+    faults: [{ name: "reload", start: 0, end: 1, confirmed: true }],
+    logs: [],
+    excuses: [],
+    homes: { "{t}": "a" },
+    ...rest,
+  };
+  return [...new Set(check(history, promise).map(({ rule }) => rule))];
+}
+
+describe("appended values", () => {
+  test("a sound history passes, whichever way its unknown writes went", () => {
+    const ops = [write("A", 0), write("B", 1, unknown), write("C", 1, unknown), write("D", 2, refused)];
+    expect(broken([...ops, read(["A", "C"])], [on("a", ["A", "C"])])).toEqual([]);
+  });
+
+  test("a reply that belongs to another request is caught", () => {
+    expect(broken([write("A", 1), write("B", 0)], [on("a", ["A", "B"])])).toEqual(["wrong-reply"]);
+    const foreign = { reads: [{ key: OTHER, tokens: ["A"] }] };
+    expect(broken([write("A", 0), foreign], [on("a", ["A"])])).toEqual(["wrong-reply"]);
+    expect(broken([{ misfit: '"OK"' }])).toEqual(["wrong-reply"]);
+  });
+
+  test("a write that ran twice is caught, on one server or on two", () => {
+    expect(broken([write("A", 0, unknown)], [on("a", ["A", "A"])])).toEqual(["applied-twice"]);
+    expect(broken([write("A", 0)], [on("a", ["A"]), on("b", ["A"])])).toEqual(["applied-twice"]);
+  });
+
+  test("one client's commands on a key may not swap, but two clients' may", () => {
+    const stored = [on("a", ["B", "A"])];
+    expect(broken([write("A", 0, unknown), write("B", 0)], stored)).toEqual(["reordered"]);
+    expect(broken([write("A", 0, unknown), write("B", 0, { client: 2 })], stored)).toEqual([]);
+    expect(broken([read(["A"]), write("A", 0)], [on("a", ["A"])])).toEqual(["reordered"]);
+  });
+
+  test("a refused write that ran is caught", () => {
+    expect(broken([write("A", 0, refused)], [on("a", ["A"])])).toEqual(["refused-applied"]);
+  });
+
+  test("half a transaction is caught", () => {
+    const writes = [KEY, OTHER].map((key) => ({ key, token: key }));
+    expect(broken([{ type: "transaction", writes, ...unknown }], [on("a", [KEY])])).toEqual(["torn-transaction"]);
+  });
+
+  test("an acknowledged write that a read or the servers lack is caught", () => {
+    expect(broken([write("A", 0)])).toEqual(["lost-write"]);
+    expect(broken([write("A", 0), read([], { client: 2 })], [on("a", ["A"])])).toEqual(["lost-write"]);
+  });
+
+  test("a failover excuses only that server's keys, and only a flush excuses deleting them", () => {
+    const ops = [write("A", 0), read([])];
+    const promise = { reroutes: true };
+    expect(broken(ops, [on("a", ["A"])], { promise, excuses: [MOVED] })).toEqual([]);
+    expect(broken(ops, [on("a", ["A"])], { promise, excuses: [{ ...MOVED, server: "b" }] })).toEqual(["lost-write"]);
+    expect(broken(ops, [], { promise, excuses: [MOVED] })).toEqual(["lost-write"]);
+    expect(broken(ops, [], { promise: { ...promise, flushes: true }, excuses: [MOVED] })).toEqual([]);
+  });
+
+  test("a promotion does not excuse a write that the replica already had", () => {
+    const promise = { replicas: true };
+    expect(broken([write("A", 0)], [], { promise, excuses: [MOVED] })).toEqual([]);
+    expect(broken([write("A", 0)], [], { promise, excuses: [{ ...MOVED, from: 9000 }] })).toEqual(["lost-write"]);
+  });
+
+  test("an old server's value may come back only under rejoin: keep", () => {
+    const ops = [write("A", 0), write("B", 0), read(["A"])];
+    const verdict = (promise) => broken(ops, [on("a", ["A"]), on("d", ["B"])], { promise, excuses: [MOVED] });
+    expect(verdict({ reroutes: true })).toEqual(["stale-comeback"]);
+    expect(verdict({ reroutes: true, comebacks: true })).toEqual([]);
+  });
+
+  test("a near cache may lag briefly behind other clients, and never behind the reader itself", () => {
+    const verdict = (reader) => broken([write("A", 0), read([], reader)], [on("a", ["A"])], { promise: { lag: 100 } });
+    expect(verdict({ client: 2 })).toEqual([]);
+    expect(verdict({ client: 2, start: 5000, end: 5001 })).toEqual(["lost-write"]);
+    expect(verdict({ client: 1 })).toEqual(["lost-write"]);
+  });
+});
+
+describe("queues", () => {
+  test("an element may vanish only into a pop whose answer was lost", () => {
+    expect(broken([push("A"), pop(undefined, unknown)])).toEqual([]);
+    expect(broken([push("A"), push("B"), pop(undefined, unknown)])).toEqual(["lost-write"]);
+  });
+
+  test("an element that is popped twice, out of turn or after a refusal is caught", () => {
+    expect(broken([push("A"), pop("A")], [on("a", ["A"], QUEUE)])).toEqual(["applied-twice"]);
+    expect(broken([push("A"), push("B"), pop("B"), pop("A")])).toEqual(["reordered"]);
+    expect(broken([push("A", refused), pop("A")])).toEqual(["refused-applied"]);
+  });
+});
+
+describe("copies", () => {
+  const promise = { registers: true };
+  const del = { writes: [{ key: KEY, token: "D", deletes: true }] };
+
+  test("an old value, a revived key and a miss are caught", () => {
+    expect(broken([write("A"), write("B"), read(["B"]), del, read([])], [], { promise })).toEqual([]);
+    expect(broken([write("A"), write("B"), read(["A"])], [], { promise })).toEqual(["stale-comeback"]);
+    expect(broken([write("A"), del, read(["A"])], [], { promise })).toEqual(["stale-comeback"]);
+    expect(broken([write("A"), read([])], [], { promise })).toEqual(["lost-write"]);
+  });
+
+  test("a read may be old during a fault, and not once all is healed", () => {
+    const faults = [{ name: "outage", start: 0, end: 9000, confirmed: true }];
+    const verdict = (final) => broken([write("A"), write("B"), read(["A"], { final })], [], { promise, faults });
+    expect([verdict(false), verdict(true)]).toEqual([[], ["stale-comeback"]]);
+  });
+});
+
+describe("service", () => {
+  test("a client that waits too long or for ever is caught", () => {
+    expect(broken([{ end: undefined }, { end: 60_000 }])).toEqual(["left-waiting"]);
+  });
+
+  test("a connection may close only when its worker is killed", () => {
+    const faults = [{ name: "killWorker", start: 0, end: 9000, confirmed: true, dropsClients: true }];
+    expect(broken([{ dropped: true }])).toEqual(["dropped-client"]);
+    expect(broken([{ dropped: true }], [], { faults })).toEqual([]);
+  });
+
+  test("a crash, a needless error and a pool that stays down are caught", () => {
+    expect(broken([], [], { logs: [{ at: 0, level: 50, text: "worker 1 stopped (code 1)" }] })).toEqual(["crash"]);
+    expect(broken([{ error: "UNAVAILABLE" }], [], { promise: { flawless: true } })).toEqual(["needless-error"]);
+    expect(broken([], [], { failure: "waited for the pool" })).toEqual(["no-recovery"]);
+  });
+
+  test("a round with few writes, or with faults that did nothing, fails", () => {
+    expect(broken([], [], { ops: [], stored: [on("a", [])] })).toEqual(["empty-run"]);
+    expect(broken([], [], { faults: [{ name: "cut", start: 0, end: 1 }] })).toEqual(["empty-run"]);
+  });
+
+  test("a soak fails if memory or descriptors keep growing after warm-up", () => {
+    const verdict = (sample) =>
+      checkFlat(Array.from({ length: 100 }, (_, index) => sample(index))).map(({ flat }) => flat);
+    expect(verdict((index) => ({ megabytes: 80 + Math.min(index, 20), descriptors: 50 }))).toEqual([true, true]);
+    expect(verdict((index) => ({ megabytes: 80 + index / 4, descriptors: 50 }))).toEqual([false, true]);
+    expect(verdict((index) => ({ megabytes: 80, descriptors: 50 + index }))).toEqual([true, false]);
+  });
+});
