@@ -1,4 +1,5 @@
 /** Errors that the proxy gives in Redis's place. Clients match on their text, so it is Redis's own. */
+import { isErrorOf, text } from "../resp/decode.js";
 import { error } from "../resp/encode.js";
 
 const SHOWN_BYTES = 128;
@@ -30,6 +31,19 @@ export function commandNotPermitted(name: string): Buffer {
 
 export function argumentNotPermitted(what: "keys" | "channels"): Buffer {
   return error(`NOPERM this user has no permissions to access one of the ${what} used as arguments`);
+}
+
+const ABORTED_BECAUSE = "EXECABORT Transaction discarded because of: ";
+
+export function abortedBecause(cause: string): Buffer {
+  return error(ABORTED_BECAUSE + cause, "latin1");
+}
+
+/** For a transaction that the proxy made and its client knows nothing of: the server's own error. */
+export function withoutAbort(reply: Buffer): Buffer {
+  return isErrorOf(reply, ABORTED_BECAUSE)
+    ? error(text(reply, "latin1").slice(ABORTED_BECAUSE.length), "latin1")
+    : reply;
 }
 
 export const SYNTAX = error("ERR syntax error");

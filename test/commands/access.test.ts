@@ -27,8 +27,14 @@ const all = (replies, pattern: RegExp) => expect(replies).toEqual(replies.map(()
 
 test("before login only AUTH, HELLO and QUIT are served", async () => {
   const client = await pool.raw();
-  all(await ask(client, "GET k; PING; INFO; COMMAND; RESET; MULTI; NOSUCH; PROXY NODES; SUBSCRIBE c; HELLO 3"), /^NOAUTH/);
-  all(await ask(client, `AUTH wrong; AUTH ${SECRET}; AUTH reader new; AUTH nobody r; HELLO 3 AUTH reader x`), /^WRONGPASS/);
+  all(
+    await ask(client, "GET k; PING; INFO; COMMAND; RESET; MULTI; NOSUCH; PROXY NODES; SUBSCRIBE c; HELLO 3"),
+    /^NOAUTH/,
+  );
+  all(
+    await ask(client, `AUTH wrong; AUTH ${SECRET}; AUTH reader new; AUTH nobody r; HELLO 3 AUTH reader x`),
+    /^WRONGPASS/,
+  );
   expect(await ask(client, "AUTH old; AUTH new; GET k")).toEqual(["OK", "OK", null]);
   expect(await ask(client, "HELLO 3 AUTH reader r; RESET; GET app:k; QUIT")).toEqual([
     expect.objectContaining({ proto: 3 }),
@@ -69,8 +75,14 @@ test("a rule against writes also stops scripts that may write", async () => {
 
 test("a user is held to its channels, and to its keys wherever a command names them", async () => {
   const client = await login("talker");
-  all(await ask(client, "PUBLISH other x; SPUBLISH other x; SUBSCRIBE room:1 other; PSUBSCRIBE *"), /^NOPERM .*channels/);
-  all(await ask(client, "EVAL return 1 other; SORT app:1 STORE other; WATCH other; PROXY DELMATCH *"), /^NOPERM .*keys/);
+  all(
+    await ask(client, "PUBLISH other x; SPUBLISH other x; SUBSCRIBE room:1 other; PSUBSCRIBE *"),
+    /^NOPERM .*channels/,
+  );
+  all(
+    await ask(client, "EVAL return 1 other; SORT app:1 STORE other; WATCH other; PROXY DELMATCH *"),
+    /^NOPERM .*keys/,
+  );
   expect(await ask(client, "PUBLISH room:1 x; PSUBSCRIBE room:*")).toEqual([0, ["psubscribe", "room:*", 1]]);
 });
 
@@ -103,8 +115,12 @@ test("with admin_commands, those that make sense reach every server", async () =
   const { raw, servers, keyOn } = await startPool({ servers: 2, pool: { admin_commands: true } });
   const [client, other, monitor] = await many(3, () => raw());
   expect(await ask(client, "CONFIG SET maxmemory 99999999; DEBUG DIGEST")).toEqual(["OK", "0".repeat(40)]);
-  for (const server of servers) expect(await server.call("CONFIG", "GET", "maxmemory")).toEqual(["maxmemory", "99999999"]);
-  all(await ask(client, `REPLICAOF 127.0.0.1 ${servers[0].port}; DEBUG POPULATE 10`), /not supported through the proxy/);
+  for (const server of servers)
+    expect(await server.call("CONFIG", "GET", "maxmemory")).toEqual(["maxmemory", "99999999"]);
+  all(
+    await ask(client, `REPLICAOF 127.0.0.1 ${servers[0].port}; DEBUG POPULATE 10`),
+    /not supported through the proxy/,
+  );
 
   await monitor.call("MONITOR");
   for (const { name } of servers) {
@@ -135,7 +151,8 @@ test.each(["POST", "GET", "PUT"])("an HTTP %s is dropped before its body can run
 });
 
 test("a pool beyond loopback with no password gets a warning", () => {
-  const warnings = (settings) => configWarnings(resolveConfig({ pools: { main: { servers: ["127.0.0.1:1"], ...settings } } }));
+  const warnings = (settings) =>
+    configWarnings(resolveConfig({ pools: { main: { servers: ["127.0.0.1:1"], ...settings } } }));
   expect(warnings({ listen: "0.0.0.0:7379" })).toEqual([expect.stringContaining("no password")]);
   expect(warnings({ listen: "0.0.0.0:7379", users })).toEqual([]);
   expect(warnings({ listen: "127.0.0.1:7379" })).toEqual([]);

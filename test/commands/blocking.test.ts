@@ -66,7 +66,12 @@ test.each(["BLPOP A 0", "BLPOP A B 0"])("a client that leaves during %s takes no
   await untilBlocked(other, 1);
   waiter.destroy();
   await untilBlocked(other, 0);
-  expect(await other.pipeline([["RPUSH", a, "x"], ["LLEN", a]])).toEqual([1, 1]);
+  expect(
+    await other.pipeline([
+      ["RPUSH", a, "x"],
+      ["LLEN", a],
+    ]),
+  ).toEqual([1, 1]);
 });
 
 test("keys of several servers are tried in the order given", async () => {
@@ -108,7 +113,10 @@ test("CLIENT UNBLOCK ends a wait as a timeout or as an error", async () => {
   const [waiter, other] = await many(2, () => pool.raw());
   const id = await waiter.call("CLIENT", "ID");
   for (const keys of [[a], [a, b]]) {
-    for (const [mode, wanted] of [["TIMEOUT", null], ["ERROR", errorLike(/^UNBLOCKED/)]]) {
+    for (const [mode, wanted] of [
+      ["TIMEOUT", null],
+      ["ERROR", errorLike(/^UNBLOCKED/)],
+    ]) {
       const reply = waiter.call("BLPOP", ...keys, 0);
       await untilBlocked(other, 1);
       expect(await other.call("CLIENT", "UNBLOCK", id, mode)).toBe(1);
@@ -123,14 +131,29 @@ test("WAIT counts the replicas that have the client's writes, on every server th
   const replica = await startReplica(servers[0]);
   const client = await raw();
   const key = keyOn("a");
-  expect(await client.pipeline([["SET", key, 1], ["WAIT", 1, 0]])).toEqual(["OK", 1]);
+  expect(
+    await client.pipeline([
+      ["SET", key, 1],
+      ["WAIT", 1, 0],
+    ]),
+  ).toEqual(["OK", 1]);
   expect(await replica.call("KEYS", "*")).toEqual([key]);
 
   replica.freeze();
-  expect(await client.pipeline([["SET", key, 2], ["WAIT", 1, 50]])).toEqual(["OK", 0]);
+  expect(
+    await client.pipeline([
+      ["SET", key, 2],
+      ["WAIT", 1, 50],
+    ]),
+  ).toEqual(["OK", 0]);
   const waited = client.call("WAIT", 1, 0);
   await until(async () => (await sumOf(servers, "blocked_clients")) === 1);
   replica.thaw();
   expect(await waited).toBe(1);
-  expect(await client.pipeline([["SET", keyOn("b"), 1], ["WAIT", 1, 50]])).toEqual(["OK", 0]);
+  expect(
+    await client.pipeline([
+      ["SET", keyOn("b"), 1],
+      ["WAIT", 1, 50],
+    ]),
+  ).toEqual(["OK", 0]);
 });

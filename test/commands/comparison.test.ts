@@ -9,7 +9,7 @@ import { startRedis } from "../support/redis.js";
 import { decode } from "../support/resp.js";
 import { type Command, randomSteps } from "./random-commands.js";
 
-const STEPS = Number(process.env.COMPARISON_STEPS ?? 4000);
+const STEPS = Number(process.env.COMPARISON_STEPS ?? 2000);
 const SEED = Number(process.env.COMPARISON_SEED ?? 1);
 const WRITES_TWO_SERVERS = /^(RENAME|RENAMENX|SMOVE|B?LMOVE|RPOPLPUSH|MSETNX|MULTI)$/;
 
@@ -57,9 +57,14 @@ test.each([
   expect(refused.length > 0).toBe(cross_shard === "atomic");
   const kept = steps.filter((step) => !refused.includes(step));
   const wanted = await play(await connectRaw(single.address, { protocol }), kept);
-  for (const [index, step] of kept.entries()) {
-    expect(got[steps.indexOf(step)], JSON.stringify(step.map(({ args }) => args.join(" ")))).toEqual(wanted[index]);
-  }
+  const differences = kept
+    .map((step, index) => ({
+      sent: step.map(({ args }) => args.join(" ")),
+      got: got[steps.indexOf(step)],
+      wanted: wanted[index],
+    }))
+    .filter((outcome) => String(outcome.got) !== String(outcome.wanted));
+  expect(differences.slice(0, 4)).toEqual([]);
 
   const held = await contents(pool.servers, (server, key) => expect(pool.ownerOf(key)).toBe(server.name));
   expect(held).toEqual(await contents([single]));

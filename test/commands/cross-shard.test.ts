@@ -18,13 +18,17 @@ test("a command that would write to two servers gets CROSSSLOT with a hint, and 
     ["BLMOVE", a, b, "LEFT", "LEFT", 0],
     ["MSETNX", a, 1, b, 1],
   ];
-  for (const reply of await client.pipeline(commands)) expect(reply).toEqual(errorLike(/^CROSSSLOT .*hash tag.*best_effort/));
+  for (const reply of await client.pipeline(commands))
+    expect(reply).toEqual(errorLike(/^CROSSSLOT .*hash tag.*best_effort/));
   expect(await client.pipeline([["LRANGE", a, 0, -1], ["DBSIZE"]])).toEqual([["x"], 1]);
 });
 
 test("sources over max_staged_bytes are refused, while a large source that can stay put is not", async () => {
   const { client, a, b, c } = await start({ limits: { max_staged_bytes: "4kb" } });
-  await client.pipeline([["SADD", a, ...(await many(500, (n) => `member${n}`))], ["SADD", b, "member7"]]);
+  await client.pipeline([
+    ["SADD", a, ...(await many(500, (n) => `member${n}`))],
+    ["SADD", b, "member7"],
+  ]);
   expect(await client.call("SUNIONSTORE", c, a, b)).toEqual(errorLike(/max_staged_bytes \(4096\)/));
   expect(await client.call("SINTER", b, a)).toEqual(["member7"]);
   expect(await client.call("DBSIZE")).toBe(2);
@@ -32,18 +36,35 @@ test("sources over max_staged_bytes are refused, while a large source that can s
 
 test("COPY and RENAME between servers keep the time to live", async () => {
   const { client, a, b, c } = await start({ cross_shard: "best_effort" });
-  const replies = await client.pipeline([["SET", a, "v", "EX", 1000], ["COPY", a, b], ["RENAME", b, c], ["TTL", c]]);
+  const replies = await client.pipeline([
+    ["SET", a, "v", "EX", 1000],
+    ["COPY", a, b],
+    ["RENAME", b, c],
+    ["TTL", c],
+  ]);
   expect(replies[3]).toBeGreaterThan(900);
   expect(replies[3]).toBeLessThanOrEqual(1000);
 });
 
 test("under best_effort the source is kept when the destination's server is down, and scripts still need one", async () => {
-  const { client, servers, keyOn, a, b } = await start({ cross_shard: "best_effort", offline_queue: false, dead_reads: "miss" });
+  const { client, servers, keyOn, a, b } = await start({
+    cross_shard: "best_effort",
+    offline_queue: false,
+    dead_reads: "miss",
+  });
   const set = keyOn("a", "set");
-  await client.pipeline([["RPUSH", a, "x"], ["SADD", set, "x"]]);
+  await client.pipeline([
+    ["RPUSH", a, "x"],
+    ["SADD", set, "x"],
+  ]);
   expect(await client.call("EVAL", "return 1", 2, a, b)).toEqual(errorLike(/^CROSSSLOT/));
   await servers[1].kill();
-  const moves = [["RENAME", a, b], ["LMOVE", a, b, "LEFT", "LEFT"], ["SMOVE", set, b, "x"], ["MSETNX", b, 1, `{${a}}new`, 1]];
+  const moves = [
+    ["RENAME", a, b],
+    ["LMOVE", a, b, "LEFT", "LEFT"],
+    ["SMOVE", set, b, "x"],
+    ["MSETNX", b, 1, `{${a}}new`, 1],
+  ];
   for (const reply of await client.pipeline(moves)) expect(reply).toEqual(errorLike(/^(UNAVAILABLE|INDOUBT) .*'b'/));
   const transaction = await client.pipeline([["MULTI"], ["SET", b, "x"], ["DEL", a], ["EXEC"]]);
   expect(transaction[3]).toEqual([errorLike(/^UNAVAILABLE/), errorLike(/^UNAVAILABLE/)]);
@@ -72,12 +93,26 @@ test("MGET over a frozen server gives one error that names it", async () => {
 test("with dead_reads: miss, a frozen server's keys read as missing, and writes to them still fail", async () => {
   const { client, servers, keyOn, a, b, c } = await start({ timeout: 400, dead_reads: "miss" });
   const set = keyOn("a", "set");
-  await client.pipeline([["MSET", a, "a", b, "b", c, "c"], ["SADD", set, "x"]]);
+  await client.pipeline([
+    ["MSET", a, "a", b, "b", c, "c"],
+    ["SADD", set, "x"],
+  ]);
   servers[1].freeze();
   expect(await client.call("MGET", a, b, c)).toEqual(["a", null, "c"]);
-  const reads = [["GET", b], ["HGETALL", b], ["TTL", b], ["EXISTS", a, b], ["XREAD", "STREAMS", b, 0], ["SUNION", b, set]];
+  const reads = [
+    ["GET", b],
+    ["HGETALL", b],
+    ["TTL", b],
+    ["EXISTS", a, b],
+    ["XREAD", "STREAMS", b, 0],
+    ["SUNION", b, set],
+  ];
   expect(await client.pipeline(reads)).toEqual([null, [], -2, 1, null, ["x"]]);
-  for (const reply of await client.pipeline([["SET", b, 1], ["SUNIONSTORE", set, b]])) expect(reply).toEqual(errorLike(/'b'/));
+  for (const reply of await client.pipeline([
+    ["SET", b, 1],
+    ["SUNIONSTORE", set, b],
+  ]))
+    expect(reply).toEqual(errorLike(/'b'/));
   expect(await client.call("SCARD", set)).toBe(1);
   servers[1].thaw();
   await expect.poll(() => client.call("GET", b)).toBe("b");

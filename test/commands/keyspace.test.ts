@@ -49,7 +49,11 @@ test("KEYS, DBSIZE, RANDOMKEY and INFO cover all servers", async () => {
 
 test("SELECT, MOVE, SWAPDB and the flushes treat each database as one", async () => {
   const other = await pool.raw();
-  expect(await other.pipeline([["SELECT", 2], ["RANDOMKEY"], ["SELECT", 16]])).toEqual(["OK", null, errorLike(/range/)]);
+  expect(await other.pipeline([["SELECT", 2], ["RANDOMKEY"], ["SELECT", 16]])).toEqual([
+    "OK",
+    null,
+    errorLike(/range/),
+  ]);
   await client.pipeline(KEYS.slice(0, 20).map((key) => ["MOVE", key, 2]));
   const sizes = () => Promise.all([client.call("DBSIZE"), other.call("DBSIZE")]);
   expect(await sizes()).toEqual([281, 20]);
@@ -68,9 +72,15 @@ test("PROXY DELMATCH deletes what matches on every server, and no more", async (
 
 test("CLIENT INFO, LIST and KILL are about the proxy's own clients", async () => {
   const other = await pool.raw(3);
-  await other.pipeline([["CLIENT", "SETNAME", "worker"], ["CLIENT", "SETINFO", "lib-name", "x"], ["SELECT", 1]]);
+  await other.pipeline([
+    ["CLIENT", "SETNAME", "worker"],
+    ["CLIENT", "SETINFO", "lib-name", "x"],
+    ["SELECT", 1],
+  ]);
   const address = `127.0.0.1:${other.socket.localPort}`;
-  expect(await other.call("CLIENT", "INFO")).toMatch(new RegExp(`addr=${address} .*name=worker .*db=1 .*resp=3 lib-name=x`));
+  expect(await other.call("CLIENT", "INFO")).toMatch(
+    new RegExp(`addr=${address} .*name=worker .*db=1 .*resp=3 lib-name=x`),
+  );
   await other.call("SUBSCRIBE", "c");
   expect(await client.call("CLIENT", "LIST", "TYPE", "pubsub")).toMatch(/^[^\n]*name=worker .*sub=1 .*\n$/);
   expect(await client.call("CLIENT", "KILL", address)).toBe("OK");

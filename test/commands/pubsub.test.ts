@@ -25,7 +25,8 @@ test.each([2, 3])("a subscriber's whole conversation in RESP%i has one Redis's b
       // The order among a channel's patterns is open.
       const frames = [];
       if (words[0] === "PUBLISH" || words[0] === "SPUBLISH")
-        for (let left = Number(heard.at(-1).slice(1)); left > 0; left--) frames.push(String(await subscriber.nextRaw()));
+        for (let left = Number(heard.at(-1).slice(1)); left > 0; left--)
+          frames.push(String(await subscriber.nextRaw()));
       subscriber.send("PING", "mark");
       do frames.push(String(await subscriber.nextRaw()));
       while (!frames.at(-1).includes("mark"));
@@ -56,7 +57,12 @@ describe.each([1, 2])("with %i worker(s)", (workers) => {
     const more = await subscribe(60);
     expect(await publisher.call("PUBLISH", "news", "two")).toBe(68);
     expect(await sumOf(fleet.servers, "connected_clients")).toBe(before);
-    expect(await publisher.pipeline([["PUBSUB", "NUMSUB", "news"], ["PUBSUB", "NUMPAT"]])).toEqual([["news", 34], 1]);
+    expect(
+      await publisher.pipeline([
+        ["PUBSUB", "NUMSUB", "news"],
+        ["PUBSUB", "NUMPAT"],
+      ]),
+    ).toEqual([["news", 34], 1]);
     expect((await publisher.pipeline([["MULTI"], ["PUBLISH", "none", "x"], ["EXEC"]]))[2]).toEqual([34]);
     for (const client of more) expect((await client.next()).at(-1)).toBe("two");
 
@@ -87,7 +93,8 @@ describe.each([1, 2])("with %i worker(s)", (workers) => {
     expect((await clients[0].call("CLIENT", "LIST", "ID", ...ids)).trim().split("\n")).toHaveLength(4);
     await clients[0].call("EVAL", "return 7", 0);
     const [sha] = await clients[0].call("EVAL", "return {redis.sha1hex('return 7')}", 0);
-    for (const client of clients) expect(await many(6, (n) => client.call("EVALSHA", sha, 1, n))).toEqual(Array(6).fill(7));
+    for (const client of clients)
+      expect(await many(6, (n) => client.call("EVALSHA", sha, 1, n))).toEqual(Array(6).fill(7));
     for (const id of ids.slice(1)) expect(await clients[0].call("CLIENT", "KILL", "ID", id)).toBe(1);
     await Promise.all(clients.slice(1).map((client) => client.closed));
     await expect.poll(() => clients[0].call("INFO", "clients")).toContain("connected_clients:1\r\n");
@@ -110,6 +117,19 @@ test("keyspace events and scripts' messages come from every server, and never na
   expect((await subscriber.call("PUNSUBSCRIBE"))[0]).toBe("punsubscribe");
 });
 
+test("a PUBLISH that races with UNSUBSCRIBE never counts a subscriber that does not get it", async () => {
+  const [subscriber, publisher] = await many(2, () => pool.raw());
+  for (let round = 0; round < 40; round++) {
+    const kind = round % 2 ? "P" : "";
+    await subscriber.call(`${kind}SUBSCRIBE`, "race");
+    subscriber.send(`${kind}UNSUBSCRIBE`);
+    const count = await publisher.call("PUBLISH", "race", "x");
+    let heard = 0;
+    while ((await subscriber.next())[0].endsWith("message")) heard++;
+    expect(count).toBeLessThanOrEqual(heard);
+  }
+});
+
 test("messages in and between pipelined transactions keep their order", async () => {
   const [subscriber, client] = await many(2, () => pool.raw());
   await subscriber.call("SUBSCRIBE", "mixed");
@@ -129,7 +149,12 @@ test("subscriptions survive a restart and a failover", async () => {
   for (const fault of ["restart", "kill"]) {
     await servers[1][fault]();
     await until(async () => (await publisher.call("GET", channel)) === null);
-    expect(await publisher.pipeline([["PUBLISH", channel, fault], ["SPUBLISH", channel, fault]])).toEqual([2, 1]);
+    expect(
+      await publisher.pipeline([
+        ["PUBLISH", channel, fault],
+        ["SPUBLISH", channel, fault],
+      ]),
+    ).toEqual([2, 1]);
     const heard = await many(3, () => subscriber.next());
     expect(heard.map((message) => `${message[0]} ${message.at(-1)}`)).toEqual(
       ["message", "pmessage", "smessage"].map((kind) => `${kind} ${fault}`),

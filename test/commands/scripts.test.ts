@@ -11,7 +11,9 @@ redis.register_function{function_name='peek', flags={'no-writes'}, callback=func
 test("scripts and functions run on the owner of their keys, and need one server", async () => {
   const { raw, keyOn, servers } = await startPool();
   const client = await raw();
-  const [sha, reader] = await many(2, (n) => client.call("SCRIPT", "LOAD", [APPEND, "return redis.call('GET', KEYS[1])"][n]));
+  const [sha, reader] = await many(2, (n) =>
+    client.call("SCRIPT", "LOAD", [APPEND, "return redis.call('GET', KEYS[1])"][n]),
+  );
   expect(await client.call("FUNCTION", "LOAD", LIBRARY)).toBe("lib");
   for (const server of servers) {
     const key = keyOn(server.name);
@@ -24,7 +26,10 @@ test("scripts and functions run on the owner of their keys, and need one server"
 
   expect(await client.call("SCRIPT", "EXISTS", sha, "0".repeat(40))).toEqual([1, 0]);
   const dump = await client.callRaw("FUNCTION", "DUMP");
-  await client.pipeline([["SCRIPT", "FLUSH"], ["FUNCTION", "DELETE", "lib"]]);
+  await client.pipeline([
+    ["SCRIPT", "FLUSH"],
+    ["FUNCTION", "DELETE", "lib"],
+  ]);
   expect(await client.call("EVALSHA", sha, 1, keyOn("c"))).toEqual(errorLike(/^NOSCRIPT/));
   expect(await client.call("FCALL", "add", 1, keyOn("c"))).toEqual(errorLike(/Function not found/));
   await client.call("FUNCTION", "RESTORE", dump.subarray(dump.indexOf("\n") + 1, -2));
@@ -41,7 +46,10 @@ test.each([
   const key = keyOn(servers.at(-1).name);
   const sha = await client.call("SCRIPT", "LOAD", APPEND);
   await client.call("FUNCTION", "LOAD", LIBRARY);
-  const [script, call] = [["EVALSHA", sha, 1, key], ["FCALL", "add", 1, key]];
+  const [script, call] = [
+    ["EVALSHA", sha, 1, key],
+    ["FCALL", "add", 1, key],
+  ];
   await client.pipeline([script, call]);
 
   await servers.at(-1)[fault]();

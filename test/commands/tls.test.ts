@@ -44,13 +44,20 @@ test("a TLS backend with an ACL user and client certificates works; a wrong CA o
       tls-ca-cert-file ${certs.ca.certFile}
       user app on >app-secret ~* &* +@all`,
   });
-  const through = (backend_tls) => proxyTo(`127.0.0.1:${port}`, { redis_user: "app", redis_auth: "app-secret", backend_tls });
+  const through = (backend_tls) =>
+    proxyTo(`127.0.0.1:${port}`, { redis_user: "app", redis_auth: "app-secret", backend_tls });
   const good = { ca: certs.ca.certFile, ...pem(certs.client) };
 
   const { raw } = await through(good);
   const [client, subscriber] = await many(2, () => raw(3, { password: "app-secret" }));
   await subscriber.call("SUBSCRIBE", "c");
-  expect(await client.pipeline([["RPUSH", "q", 1], ["BLPOP", "q", 0], ["PUBLISH", "c", 1]])).toEqual([1, ["q", "1"], 1]);
+  expect(
+    await client.pipeline([
+      ["RPUSH", "q", 1],
+      ["BLPOP", "q", 0],
+      ["PUBLISH", "c", 1],
+    ]),
+  ).toEqual([1, ["q", "1"], 1]);
   expect(await redis.call("CLIENT", "LIST")).toContain("user=app");
 
   for (const [settings, cause] of [
@@ -83,7 +90,9 @@ test("the server's name is sent in SNI", async () => {
   cleanup(() => terminator.close());
   await once(terminator, "listening");
   for (const [host, servername] of [["localhost"], ["127.0.0.1", "redis.test"]]) {
-    const { raw } = await proxyTo(`${host}:${terminator.address().port}`, { backend_tls: { ca: certs.ca.cert, servername } });
+    const { raw } = await proxyTo(`${host}:${terminator.address().port}`, {
+      backend_tls: { ca: certs.ca.cert, servername },
+    });
     expect(await (await raw()).call("GET", "k")).toBeNull();
   }
   expect([...names]).toEqual(["localhost", "redis.test"]);

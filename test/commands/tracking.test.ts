@@ -22,10 +22,17 @@ test("a tracking client hears once of each key that it has read, on any server",
   const keys = [..."abcd"].map((name) => pool.keyOn(name));
   await reader.call("MGET", ...keys);
   for (const key of keys) {
-    await writer.pipeline([["SET", `{${key}}unread`, 1], ["SET", key, 1], ["SET", key, 2]]);
+    await writer.pipeline([
+      ["SET", `{${key}}unread`, 1],
+      ["SET", key, 1],
+      ["SET", key, 2],
+    ]);
     expect(await reader.next()).toEqual(invalidation([key]));
   }
-  await reader.pipeline([["GET", keys[0]], ["CLIENT", "TRACKING", "OFF"]]);
+  await reader.pipeline([
+    ["GET", keys[0]],
+    ["CLIENT", "TRACKING", "OFF"],
+  ]);
   await writer.call("SET", keys[0], 3);
   expect(await reader.call("GET", keys[0])).toBe("3");
 });
@@ -35,12 +42,21 @@ test("BCAST reports a prefix, and NOLOOP leaves out the client's own writes", as
   await reader.call("SET", "p:own", 1);
   await writer.call("MSET", "q:1", 1, "p:1", 1);
   expect(await reader.next()).toEqual(invalidation(["p:1"]));
-  expect(await reader.call("CLIENT", "TRACKINGINFO")).toEqual({ flags: ["on", "bcast", "noloop"], redirect: 0, prefixes: ["p:"] });
+  expect(await reader.call("CLIENT", "TRACKINGINFO")).toEqual({
+    flags: ["on", "bcast", "noloop"],
+    redirect: 0,
+    prefixes: ["p:"],
+  });
 });
 
 test("OPTIN tracks only the command after CLIENT CACHING", async () => {
   const { reader, writer } = await tracker("OPTIN");
-  await reader.pipeline([["GET", "{o}1"], ["CLIENT", "CACHING", "YES"], ["GET", "{o}2"], ["GET", "{o}3"]]);
+  await reader.pipeline([
+    ["GET", "{o}1"],
+    ["CLIENT", "CACHING", "YES"],
+    ["GET", "{o}2"],
+    ["GET", "{o}3"],
+  ]);
   await writer.call("MSET", "{o}1", 1, "{o}3", 1, "{o}2", 1);
   expect(await reader.next()).toEqual(invalidation(["{o}2"]));
 });

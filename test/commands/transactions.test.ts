@@ -18,7 +18,14 @@ test("a refused command aborts the transaction, and an error while it runs does 
 });
 
 test("misplaced transaction commands get Redis's errors", async () => {
-  const replies = await (await pool.raw()).pipeline([["EXEC"], ["DISCARD"], ["MULTI"], ["MULTI"], ["WATCH", "k"], ["EXEC"]]);
+  const replies = await (await pool.raw()).pipeline([
+    ["EXEC"],
+    ["DISCARD"],
+    ["MULTI"],
+    ["MULTI"],
+    ["WATCH", "k"],
+    ["EXEC"],
+  ]);
   expect(replies).toEqual([
     { error: "ERR EXEC without MULTI" },
     { error: "ERR DISCARD without MULTI" },
@@ -62,7 +69,10 @@ test("check-and-set loops of many clients lose no update", async () => {
   await many(8, async () => {
     const client = await pool.raw();
     for (let done = 0; done < 10; ) {
-      const [, value] = await client.pipeline([["WATCH", "n"], ["GET", "n"]]);
+      const [, value] = await client.pipeline([
+        ["WATCH", "n"],
+        ["GET", "n"],
+      ]);
       if ((await client.pipeline([["MULTI"], ["SET", "n", Number(value) + 1], ["EXEC"]]))[2]) done++;
     }
   });
@@ -91,7 +101,9 @@ test("a transaction or a WATCH that spans servers gets CROSSSLOT and writes noth
 test("10,000 transactions open no more connections than the first few did", async () => {
   const client = await pool.raw();
   const run = (count: number, guard: (key: string) => string[][]) =>
-    client.pipeline(Array.from({ length: count }, (_, n) => [...guard(`k${n}`), ["MULTI"], ["INCR", `k${n}`], ["EXEC"]]).flat());
+    client.pipeline(
+      Array.from({ length: count }, (_, n) => [...guard(`k${n}`), ["MULTI"], ["INCR", `k${n}`], ["EXEC"]]).flat(),
+    );
   const watch = (key: string) => [["WATCH", key]];
   await run(50, () => []);
   await run(50, watch);

@@ -1,7 +1,7 @@
 /** MULTI is queued in the proxy, and goes to a server as one block at EXEC. */
 import type { CommandDef } from "../../commands/table.js";
 import { replyOf } from "../../errors/catalog.js";
-import { EXEC_ABORTED, NOT_IN_TRANSACTION } from "../../errors/redis.js";
+import { abortedBecause, EXEC_ABORTED, NOT_IN_TRANSACTION } from "../../errors/redis.js";
 import { elements, isAggregate, text } from "../../resp/decode.js";
 import { array, error, OK, simple } from "../../resp/encode.js";
 import { Request } from "../../routes/request.js";
@@ -60,7 +60,7 @@ export function spoilTransaction(client: Client, request: Request, reply: Buffer
   if (client.transaction !== undefined) client.transaction.spoilt = true;
   if (request.def.name !== "exec") return reply;
   discard(client);
-  return error(`EXECABORT Transaction discarded because of: ${text(reply, "latin1").replace(/^ERR /, "")}`, "latin1");
+  return abortedBecause(text(reply, "latin1").replace(/^ERR /, ""));
 }
 
 function discard(client: Client): void {

@@ -5,6 +5,7 @@ import type { Caller } from "../caller.js";
 import type { Request } from "../request.js";
 import type { Sharding } from "../sharding/context.js";
 import { bytesOf, type Kind } from "./kinds.js";
+import { clock } from "./listener.js";
 
 /** The place in its client's order of the last PUBLISH that was sent. */
 const lastPublish = new WeakMap<Caller, number>();
@@ -29,7 +30,7 @@ async function publish({ fleet, hub, owner }: Sharding, request: Request): Promi
   const shard = fleet.ownerOf(request.routingKey);
   lastPublish.set(caller, seq);
   caller.release();
-  return hub.recount(shard, request, await owner.run(request));
+  return hub.recount(shard, request, clock(), await owner.run(request));
 }
 
 async function inspect({ hub, askPeers }: Sharding, request: Request): Promise<Buffer> {

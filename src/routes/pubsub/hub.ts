@@ -33,12 +33,16 @@ function sizeOf(topic: Topic | undefined): number {
 export interface Audience {
   clients: number;
   links: number;
+  /** Subscriptions that were being made or ended, which the server may or may not have counted. */
+  unsure: number;
 }
 
 export interface AudienceQuestion {
   sharded: boolean;
   channel: string;
   address: string;
+  /** When the message was sent, by `clock`. */
+  sentAt: number;
 }
 
 /**
@@ -115,33 +119,35 @@ export class Hub implements ListenerHost {
     return counts.filter(([, count]) => count > 0);
   }
 
-  audience({ sharded, channel, address }: AudienceQuestion): Audience {
+  audience({ sharded, channel, address, sentAt }: AudienceQuestion): Audience {
     const listener = [...this.listeners.values()].find((candidate) => candidate.shard.address === address);
-    const audience = { clients: 0, links: 0 };
+    const audience = { clients: 0, links: 0, unsure: 0 };
     const count = (kind: Kind, name: string) => {
-      audience.clients += sizeOf(this.topics[kind].get(name));
-      if (listener?.active[kind].has(name)) audience.links++;
+      const clients = sizeOf(this.topics[kind].get(name));
+      audience.clients += clients;
+      if (listener?.mayHaveHad(kind, name, sentAt)) audience[clients > 0 ? "links" : "unsure"]++;
     };
     count(sharded ? "ssubscribe" : "subscribe", channel);
+    if (sharded) return audience;
     const subject = bytesOf(channel);
-    if (!sharded)
-      for (const pattern of this.topics.psubscribe.keys())
-        if (globMatches(bytesOf(pattern), subject)) count("psubscribe", pattern);
+    for (const pattern of new Set([...this.topics.psubscribe.keys(), ...(listener?.endedPatterns() ?? [])]))
+      if (globMatches(bytesOf(pattern), subject)) count("psubscribe", pattern);
     return audience;
   }
 
   /** A server counts each worker as one receiver; this puts the workers' clients in their place. */
-  async recount(shard: Shard | undefined, publish: Request, reply: Buffer): Promise<Buffer> {
+  async recount(shard: Shard | undefined, publish: Request, sentAt: number, reply: Buffer): Promise<Buffer> {
     if (isError(reply) || number(reply) === 0) return reply;
     const question = {
       sharded: publish.def.name === "spublish",
       channel: publish.text(1),
       address: shard?.address ?? "",
+      sentAt,
     };
     const own = this.audience(question);
     const others = number(reply) > own.links ? ((await this.askPeers("pubsub.audience", question)) as Audience[]) : [];
     const total = (part: keyof Audience) => others.reduce((sum, audience) => sum + audience[part], own[part]);
-    return integer(total("clients") + Math.max(0, number(reply) - total("links")));
+    return integer(total("clients") + Math.max(0, number(reply) - total("links") - total("unsure")));
   }
 
   wanted(listener: Listener, kind: Kind): string[] {

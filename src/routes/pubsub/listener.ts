@@ -4,6 +4,14 @@ import { elements, isError, isErrorOf, text } from "../../resp/decode.js";
 import { command } from "../../resp/encode.js";
 import { bytesOf, KINDS, type Kind, LEAVE, MESSAGE_KINDS, perKind } from "./kinds.js";
 
+/** How long a subscription that has ended is remembered, for the replies to PUBLISH that still count it. */
+const ENDED_MEMORY = 1000;
+
+/** A time that other workers can compare with their own. */
+export function clock(): number {
+  return performance.timeOrigin + performance.now();
+}
+
 export interface ListenerHost {
   wanted(listener: Listener, kind: Kind): Iterable<string>;
   /** `items` are the message's elements after its first, still encoded, and borrowed. */
@@ -16,6 +24,8 @@ export interface ListenerHost {
 export class Listener {
   /** What this connection has been told to subscribe to. */
   readonly active = perKind(() => new Set<string>());
+  /** When the server confirmed the end of each recent subscription, oldest first; infinite until it has. */
+  private readonly ended = perKind(() => new Map<string, number>());
   readonly link: Link;
   private refusal: Buffer | undefined;
 
@@ -30,7 +40,10 @@ export class Listener {
       internal: true,
       onPush: (bytes, start, end) => this.hear(bytes.subarray(start, end)),
       onReady: () => {
-        for (const kind of KINDS) this.active[kind].clear();
+        for (const kind of KINDS) {
+          this.active[kind].clear();
+          this.ended[kind].clear();
+        }
         this.reconcile();
       },
     });
@@ -50,7 +63,27 @@ export class Listener {
   }
 
   leave(kind: Kind, name: string): void {
-    if (this.active[kind].delete(name)) this.tell(LEAVE[kind], name);
+    if (!this.active[kind].delete(name) || !this.tell(LEAVE[kind], name)) return;
+    this.forgetEnded(kind);
+    this.ended[kind].delete(name);
+    this.ended[kind].set(name, Number.POSITIVE_INFINITY);
+  }
+
+  /** Whether the server may have had the subscription at some moment since `time`. */
+  mayHaveHad(kind: Kind, name: string, time: number): boolean {
+    return this.active[kind].has(name) || (this.ended[kind].get(name) ?? 0) > time;
+  }
+
+  endedPatterns(): Iterable<string> {
+    this.forgetEnded("psubscribe");
+    return this.ended.psubscribe.keys();
+  }
+
+  private forgetEnded(kind: Kind): void {
+    for (const [name, time] of this.ended[kind]) {
+      if (time > clock() - ENDED_MEMORY) break;
+      this.ended[kind].delete(name);
+    }
   }
 
   /**
@@ -76,6 +109,9 @@ export class Listener {
     const [first, ...items] = elements(frame);
     const type = first === undefined ? "pong" : text(first);
     const kind = MESSAGE_KINDS.get(type);
+    const left = KINDS.find((each) => LEAVE[each] === type);
+    if (left !== undefined && this.ended[left].has(text(items[0], "latin1")))
+      this.ended[left].set(text(items[0], "latin1"), clock());
     if (kind !== undefined) this.host.heard(this, kind, items);
     else if (
       type === "sunsubscribe" &&

@@ -1,8 +1,9 @@
 import type { Link } from "../../backend/link.js";
 import type { Shard } from "../../backend/shard.js";
 import { isServerLost } from "../../errors/backend.js";
+import { abortedBecause } from "../../errors/redis.js";
 import { elements, isAggregate, isError, isErrorOf, text } from "../../resp/decode.js";
-import { array, error, nilArray } from "../../resp/encode.js";
+import { array, nilArray } from "../../resp/encode.js";
 import type { Fleet } from "../../topology/fleet.js";
 import type { Request } from "../request.js";
 import { Block } from "./block.js";
@@ -86,5 +87,5 @@ function abortReason(queued: Buffer[]): Buffer | undefined {
   const refusal = queued.find(isError);
   if (refusal === undefined || isServerLost(refusal)) return undefined;
   if (REDIRECTS.some((code) => isErrorOf(refusal, code))) return refusal;
-  return error(`EXECABORT Transaction discarded because of: ${text(refusal, "latin1")}`, "latin1");
+  return abortedBecause(text(refusal, "latin1"));
 }

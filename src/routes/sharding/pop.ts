@@ -1,3 +1,4 @@
+import { SYNTAX, withoutAbort } from "../../errors/redis.js";
 import { elements, isAggregate, isErrorOf, isNil } from "../../resp/decode.js";
 import type { Arg } from "../../resp/encode.js";
 import type { Request } from "../request.js";
@@ -9,11 +10,13 @@ import { runsOf, type Sharding } from "./context.js";
  */
 export async function withoutBlocking({ owner }: Sharding, request: Request): Promise<Buffer> {
   const reply = await owner.run(request.transaction([request]));
-  return isAggregate(reply) ? elements(reply)[0] : reply;
+  return isAggregate(reply) ? elements(reply)[0] : withoutAbort(reply);
 }
 
 /** BLPOP and its kin over several servers: the keys are tried in order, and only one element is ever taken. */
 export function popAcross(sharding: Sharding, request: Request): Promise<Buffer> {
+  // A count of keys that leaves no room for the side to pop from.
+  if (request.keyIndexes.at(-1) === request.argc - 1) return Promise.resolve(SYNTAX);
   let waiting = false;
   const popFrom = async (runs: Buffer[][]): Promise<Buffer | undefined> => {
     for (const keys of runs) {

@@ -7,6 +7,7 @@ import { destinationIndex } from "../../commands/keys.js";
 import { isServerLost } from "../../errors/backend.js";
 import { ReplyError } from "../../errors/catalog.js";
 import { stagingTooLarge } from "../../errors/commands.js";
+import { withoutAbort } from "../../errors/redis.js";
 import { elements, isNil, number, payload } from "../../resp/decode.js";
 import type { Arg } from "../../resp/encode.js";
 import { type Request, succeeded } from "../request.js";
@@ -51,7 +52,7 @@ export async function stage(sharding: Sharding, request: Request): Promise<Buffe
   const transact = async (...commands: Request[]) => {
     const exec = request.transaction([...restores, ...commands, request.with(removal)]);
     exec.routingKey = home;
-    const replies = elements(succeeded(await sharding.owner.run(exec)));
+    const replies = elements(succeeded(withoutAbort(await sharding.owner.run(exec))));
     for (const restored of replies.slice(0, restores.length)) succeeded(restored);
     return replies[restores.length];
   };
@@ -67,7 +68,7 @@ export async function dump({ owner, fleet }: Sharding, request: Request, key: Bu
   const both = request.transaction([request.derive("DUMP", key), request.derive("PTTL", key)]);
   const reply = await owner.run(both);
   if (isServerLost(reply) && request.def.readOnly && fleet.config.dead_reads === "miss") return undefined;
-  const [value, ttl] = elements(succeeded(reply)).map(succeeded);
+  const [value, ttl] = elements(succeeded(withoutAbort(reply))).map(succeeded);
   if (isNil(value)) return undefined;
   return { value: payload(value), ttl: number(ttl) < 0 ? 0 : Math.max(1, number(ttl)) };
 }

@@ -4,6 +4,7 @@ import { crossSlot, crossSlotWrite, notRun } from "../../errors/commands.js";
 import { elements, isAggregate, isError, isNil } from "../../resp/decode.js";
 import { array, nilArray } from "../../resp/encode.js";
 import type { Fleet } from "../../topology/fleet.js";
+import { clock } from "../pubsub/listener.js";
 import type { Request } from "../request.js";
 import { runsOf, type Sharding, spansUnits } from "./context.js";
 import { decidingKey } from "./owner.js";
@@ -62,11 +63,12 @@ async function sendWhole(
   const key = decidingKey(request);
   const shard = key === undefined ? fleet.anyShard() : fleet.ownerOf(key);
   const shared = batch.map((part) => scripts.learn(part));
+  const sentAt = clock();
   const reply = await owner.run(request);
   await Promise.all(shared);
   if (!isAggregate(reply) || !batch.some((part) => part.def.shape === "pubsub")) return reply;
   const counted = elements(reply).map((element, index) =>
-    batch[index].def.shape === "pubsub" ? hub.recount(shard, batch[index], element) : element,
+    batch[index].def.shape === "pubsub" ? hub.recount(shard, batch[index], sentAt, element) : element,
   );
   return array(await Promise.all(counted));
 }
