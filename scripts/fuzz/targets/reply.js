@@ -9,7 +9,7 @@ import { ReplyScanner } from "../../../dist/resp/reply-scanner.js";
 import { anyBytes, feed, mutate, RESP_PIECES, toBuffer } from "../bytes.js";
 
 const MAX_NESTING = 4;
-const LINES = { 2: ["+OK", "-ERR no", ":-12", ":9007199254740993", "$-1", "*-1", "+"], 3: ["_", "#t", ",-inf", "(12"] };
+const LINES = { 2: ["+OK", "-ERR no", ":-12", ":9007199254740993", "$-1", "+"], 3: ["_", "#t", ",-inf", "(12"] };
 
 /** A reply's `text`, and its `depth` in aggregates. */
 function reply(random, protocol, room) {
@@ -25,6 +25,7 @@ function reply(random, protocol, room) {
       depth: Math.max(1 + Math.max(0, ...items.map(({ depth }) => depth)), described.depth),
     };
   }
+  if (random.chance(0.05)) return { text: "*-1\r\n", depth: 1 };
   if (random.chance(0.5)) return { text: `${random.pick(LINES[random.between(2, protocol)])}\r\n`, depth: 0 };
   const body = anyBytes(random, 12);
   return { text: `${protocol === 2 ? "$" : random.pick([..."$=!"])}${body.length}\r\n${body}\r\n`, depth: 0 };
