@@ -85,7 +85,9 @@ export abstract class ReplicatedSource implements TopologySource {
   }
 
   async rejoin(): Promise<string> {
-    throw new Error(`${this.authority} decides which servers serve pool ${this.config.name}; there is nothing to rejoin`);
+    throw new Error(
+      `${this.authority} decides which servers serve pool ${this.config.name}; there is nothing to rejoin`,
+    );
   }
 
   async close(): Promise<void> {

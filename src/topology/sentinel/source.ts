@@ -89,7 +89,8 @@ export class SentinelSource extends ReplicatedSource {
     const stands = role === "master" || (role === undefined && before.address === claim.address);
     this.masters.set(name, { claim, address: stands ? claim.address : "", refuted: !stands && role !== undefined });
     if (stands) this.complaints.clear(name);
-    else this.complaints.raise(name, `Sentinel names ${claim.address} as master ${name}, but ${problem}; commands wait`);
+    else
+      this.complaints.raise(name, `Sentinel names ${claim.address} as master ${name}, but ${problem}; commands wait`);
     this.update();
   }
 
