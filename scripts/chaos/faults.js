@@ -86,7 +86,7 @@ export async function failover(world) {
   await sleep(150);
 }
 
-/** A changed login makes the proxy replace its links under load. */
+/** The changes make the proxy replace its links under load. */
 export async function reload({ fleet, proxies, random, note, logs }) {
   const proxy = random.pick(proxies);
   Object.assign(fleet.settings, { server_connections: random.between(1, 3), tcpkeepalive: random.chance(0.5) });
@@ -126,7 +126,7 @@ async function move({ fleet, proxies, pool, random, note, logs }, interrupt) {
   const run = () => proxies[0].command("reshard", pool, "--yes", "--rate", 300);
   if (interrupt) {
     const first = run();
-    await until(() => logs.some(({ at, text }) => at > note.start && /moving|reshard/.test(text)), "the move to begin");
+    await until(() => logs.some(({ at, text }) => at > note.start && text.startsWith("moving ")), "the move to begin");
     await sleep(random.between(0, 300));
     await Promise.all([first.kill(), interrupt()]);
   }

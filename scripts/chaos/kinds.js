@@ -1,6 +1,8 @@
 /**
  * The kinds of pool. `fleet` starts the servers. `tracks` run side by side; each begins with its first fault and goes
- * on with random ones. `promise` is what the checker holds the pool to, beyond what every pool promises:
+ * on with random ones. `ballast` is a number of idle keys to write first.
+ *
+ * `promise` is what the checker holds the pool to, beyond what every pool promises:
  *
  *   reroutes   a name may move to a server that lacks its data, as the proxy's log says
  *   flushes    and the data that it leaves behind may be deleted
@@ -36,6 +38,7 @@ const servers =
 const failingOver = (rejoin) => servers((random) => ({ rejoin, remove_timeout: 250, spares: random.between(0, 2) }));
 const FAILOVERS = [failover, failover, ...NETWORK];
 const CLEAN = { reroutes: true, flushes: true };
+const BALLAST = 500;
 const growing = servers(() => ({ extras: 1 }));
 
 export const KINDS = {
@@ -53,13 +56,14 @@ export const KINDS = {
   "failover-clean": { fleet: failingOver("clean"), tracks: [FAILOVERS, [reload]], promise: CLEAN },
   workers: { workers: 2, fleet: failingOver("clean"), tracks: [FAILOVERS, [killWorker, reload]], promise: CLEAN },
   graceful: {
+    ballast: BALLAST,
     workers: 2,
     fleet: servers(() => ({ extras: 1, timeout: 5000, offline_queue: true })),
     tracks: [[reshard, reload]],
     promise: { flawless: true },
   },
-  reshard: { fleet: growing, tracks: [[reshard], NETWORK], promise: {} },
-  "reshard-crash": { proxies: 2, fleet: growing, tracks: [[reshardAndKillProxy]], promise: {} },
+  reshard: { ballast: BALLAST, fleet: growing, tracks: [[reshard], NETWORK], promise: {} },
+  "reshard-crash": { proxies: 2, ballast: BALLAST, fleet: growing, tracks: [[reshardAndKillProxy]], promise: {} },
   sentinel: {
     fleet: (undo, random) => sentinel(undo, links(random)),
     tracks: [[losePrimary, switchPrimary, cut], [reload]],

@@ -4,7 +4,7 @@ import { seeded } from "../lib/random.js";
 import { Client, play } from "./client.js";
 import { fields, until, visit } from "./connect.js";
 import { now, tokensOf } from "./history.js";
-import { read, TAGS, WORKLOADS } from "./workload.js";
+import { ballast, read, TAGS, WORKLOADS } from "./workload.js";
 
 const WARM_UP = 200;
 /** How long after its log line a change of routes may reach the last worker, and how late the line may be read. */
@@ -77,6 +77,11 @@ export async function runRound(site, pool, { seed, seconds, pause = 30, patience
   let players = [];
   try {
     history.homes = await until(() => locateTags(ports[0]), "the pool to know its servers");
+    if (kind.ballast) {
+      const client = await Client.open(round, ports[0], 2);
+      client.send("ballast", ballast(client, kind.ballast));
+      await client.close(patience);
+    }
     const entrances = await Promise.all(ports.map(front));
     players = WORKLOADS[kind.promise.registers ? "registers" : "appends"].map((role, index) =>
       play(round, role, entrances[(index >> 1) % ports.length], 2 + (index % 2), seeded(seed, "client", index)),

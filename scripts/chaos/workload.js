@@ -71,6 +71,12 @@ function mset(user) {
   return overwrite("MSET", user.own, user);
 }
 
+/** Keys that nobody touches again, enough of them for a reshard to take a while. */
+export function ballast(user, count) {
+  const keys = Array.from({ length: count }, (_, index) => `${user.prefix}ballast:${index}`);
+  return overwrite("MSET", keys, user);
+}
+
 export function read(keys) {
   return {
     commands: [[keys.length > 1 ? "MGET" : "GET", ...keys]],
