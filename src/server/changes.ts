@@ -1,8 +1,8 @@
 /** What a reload changes, in words. */
 import { isDeepStrictEqual } from "node:util";
-import type { Config } from "../config/model.js";
+import type { Config, PoolConfig } from "../config/model.js";
 import { movedShare } from "../placement/placement.js";
-import { owners } from "../topology/layout.js";
+import { fingerprint, layoutOf, owners } from "../topology/layout.js";
 import type { Snapshot } from "../topology/snapshot.js";
 import type { Snapshots } from "./workers.js";
 
@@ -29,7 +29,9 @@ function changedKeys<T extends object>(before: T, after: T): string[] {
   return [...keys].filter((key) => !isDeepStrictEqual(before[key], after[key]));
 }
 
-function describeMove(before: Snapshot, after: Snapshot): string {
+function describeMove(pool: PoolConfig, before: Snapshot, after: Snapshot): string {
+  const isHeld = pool.servers.length > 0 && fingerprint(layoutOf(pool, pool.servers)) !== fingerprint(after);
+  if (isHeld || after.move) return "but its layout is left to keyloom reshard";
   const layout = (snapshot: Snapshot) => ({ rule: snapshot.rule, members: owners(snapshot) });
   const same = after.slots || after.servers.length === 0 || isDeepStrictEqual(layout(before), layout(after));
   const share = same ? 0 : movedShare(layout(before), layout(after));
@@ -47,7 +49,9 @@ export function describeChanges(before: Config, after: Config, was: Snapshots, n
     const [old, pool] = [before.pools[name], after.pools[name]];
     if (!old || !pool) changes.push(`pool ${name} ${pool ? "added" : "removed"}`);
     else
-      changes.push(`pool ${name}: ${changedKeys(old, pool).join(", ")} changed, ${describeMove(was[name], now[name])}`);
+      changes.push(
+        `pool ${name}: ${changedKeys(old, pool).join(", ")} changed, ${describeMove(pool, was[name], now[name])}`,
+      );
   }
   return changes;
 }

@@ -3,6 +3,7 @@ import type { Config, PoolConfig } from "../config/model.js";
 import { messageOf } from "../topology/connection.js";
 import type { FailoverHost } from "../topology/failover/pool-view.js";
 import type { TopologySource } from "../topology/source.js";
+import type { PoolState } from "../topology/state/schema.js";
 import type { Prepared } from "./listeners.js";
 import type { Logins } from "./logins.js";
 import { openSource, sourceKind } from "./sources.js";
@@ -14,6 +15,7 @@ interface Surroundings extends Pick<FailoverHost, "ledger" | "config" | "hash"> 
   timeline: Timeline;
   workers: Workers;
   logins: Logins;
+  pluginObjects: unknown[];
   /** Resolves once workers know the logins in the config as it is written now. */
   learnLogins(): Promise<void>;
 }
@@ -50,10 +52,7 @@ export class Deciders {
       [...entries].filter(([pool, { source }]) => other.get(pool)?.source !== source);
     const settle = async (kept: Entries, dropped: Entries) => {
       this.entries = kept;
-      for (const [pool, { source }] of absentFrom(dropped, kept)) {
-        await source.close();
-        if (!kept.has(pool)) ledger.report(pool, undefined);
-      }
+      for (const [, { source }] of absentFrom(dropped, kept)) await source.close();
     };
     const abort = async () => {
       await settle(before, next);
@@ -67,11 +66,11 @@ export class Deciders {
         const stored = ledger.pool(pool.name);
         await kept?.source.reconfigure(pool);
         next.set(pool.name, { source: kept?.source ?? (await this.open(pool)), config: pool });
-        // The stored state goes back first, so that the old addresses do not read as an edit that ends a failover.
-        const restore = () =>
-          ledger.update(pool.name, (draft) => Object.assign(draft, { abandoned: undefined }, stored));
-        if (ledger.pool(pool.name) !== stored) undos.push(restore);
         if (kept) undos.push(() => kept.source.reconfigure(kept.config));
+        // Going back is an edit too, which would not bring back the failovers that this one has ended.
+        const { layout, abandoned, outages, spent, sweep } = stored;
+        const restore = (draft: PoolState) => Object.assign(draft, { layout, abandoned, outages, spent, sweep });
+        if (ledger.pool(pool.name) !== stored) undos.push(() => ledger.update(pool.name, restore));
       }
     } catch (error) {
       await abort();
@@ -92,17 +91,21 @@ export class Deciders {
   private async open(config: PoolConfig): Promise<TopologySource> {
     const { logger, ledger, timeline, workers, logins, learnLogins } = this.around;
     const pool = config.name;
-    const isCurrent = () => this.find(pool) === source;
     const source: TopologySource = await openSource(config, {
+      pluginObjects: this.around.pluginObjects,
       logger: logger.child({ pool }),
       ledger,
       config: this.around.config,
       hash: this.around.hash,
       login: (address) => logins.find(pool, address),
-      publish(snapshot) {
+      publish: (snapshot) => {
+        const latest = () => {
+          if (this.find(pool) !== source) return undefined;
+          return source.snapshot.version > snapshot.version ? source.snapshot : snapshot;
+        };
         // Both take turns, so the logins of a move's new servers get there first.
         const learnt = snapshot.move && learnLogins();
-        return Promise.all([learnt, workers.publish(pool, snapshot, isCurrent)]).then(() => {});
+        return Promise.all([learnt, workers.publish(pool, latest)]).then(() => {});
       },
       announce: (event) => timeline.add({ pool, ...event }),
     });

@@ -12,14 +12,14 @@ export class Logins {
   /** Tells whether any was new. */
   remember(config: Config): boolean {
     let learnt = false;
-    for (const { name, servers } of Object.values(config.pools)) {
+    for (const { name, servers, replacement_hosts } of Object.values(config.pools)) {
       const known = this.pools.get(name) ?? new Map<Address, Endpoint>();
       this.pools.set(name, known);
-      for (const { name: _name, weight: _weight, ...endpoint } of servers) {
-        const own = Object.keys(endpoint).length > 1 ? endpoint : undefined;
-        if (isDeepStrictEqual(known.get(endpoint.address), own)) continue;
-        if (own) known.set(own.address, own);
-        else known.delete(endpoint.address);
+      for (const { address, username, password, tls } of [...servers, ...replacement_hosts]) {
+        const own = password || tls ? { address, username, password, tls } : undefined;
+        if (isDeepStrictEqual(known.get(address), own)) continue;
+        if (own) known.set(address, own);
+        else known.delete(address);
         learnt = true;
       }
     }

@@ -86,6 +86,7 @@ export class Supervisor implements AdminHost {
       logins,
       learnLogins,
       hash,
+      pluginObjects,
       config: () => this.newest,
     });
     this.endpoints = reshardEndpoints(this.deciders, options.load, learnLogins);
@@ -98,7 +99,7 @@ export class Supervisor implements AdminHost {
     const store = config.shared_state
       ? new SharedStore(config.shared_state, id, options.logger)
       : new LocalStore(config.state_file);
-    const ledger = await Ledger.open(id, store, Object.keys(config.pools));
+    const ledger = await Ledger.open(id, store);
     const supervisor = new Supervisor(config, ledger, options);
     try {
       await supervisor.apply(config);
@@ -213,10 +214,12 @@ export class Supervisor implements AdminHost {
       try {
         this.newest = config;
         steps.push(await this.listeners.prepare(config));
-        steps.push(await deciders.prepare(config));
-        this.config = config;
+        // Ports come first because they fail most often, and other proxies see what the deciders store.
+        this.config = { ...config, pools: this.started ? before.pools : {} };
         steps.push(await this.admin.prepare());
         steps.push(await this.statsPort.prepare());
+        steps.push(await deciders.prepare(config));
+        this.config = config;
         toldWorkers = true;
         await this.configureWorkers();
       } catch (error) {

@@ -66,8 +66,7 @@ export class Workers {
 
   /** The first config, or a reload. Call it in a turn. */
   async configure(config: Config, snapshots: Snapshots): Promise<void> {
-    const rerouted = Object.keys(this.snapshots).filter((pool) => snapshots[pool] !== this.snapshots[pool]);
-    await Promise.all(rerouted.map((pool) => this.pause(pool)));
+    await Promise.all(Object.keys(this.snapshots).map((pool) => this.pause(pool)));
     [this.config, this.snapshots] = [config, { ...snapshots }];
     const configured = this.each(({ api }) => api.configure(config, snapshots));
     await Promise.allSettled(configured);
@@ -75,15 +74,17 @@ export class Workers {
     await this.resize();
   }
 
-  /** Resolves once every worker follows the snapshot and has finished what it routed by older ones. */
-  async publish(pool: string, snapshot: Snapshot, isCurrent: () => boolean): Promise<void> {
+  /**
+   * Hands out what `latest` gives when its turn comes, so routes that were undone meanwhile are never used. Resolves
+   * once every worker has finished what it routed by older ones.
+   */
+  async publish(pool: string, latest: () => Snapshot | undefined): Promise<void> {
     const deliveries = await this.turns.run(async () => {
-      const held = this.snapshots[pool];
-      if (!held || !isCurrent() || this.closing) return [];
+      const snapshot = latest();
+      if (!snapshot || !Object.hasOwn(this.snapshots, pool) || this.closing) return [];
       await this.pause(pool);
-      // A reload may have handed out a newer one meanwhile, which is then only waited for.
-      this.snapshots[pool] = held.version > snapshot.version ? held : snapshot;
-      return this.each(({ api }) => api.publish(pool, this.snapshots[pool]));
+      this.snapshots[pool] = snapshot;
+      return this.each(({ api }) => api.publish(pool, snapshot));
     });
     await Promise.all(deliveries);
   }

@@ -18,6 +18,7 @@ const CHORE_TIMEOUT = 30_000;
 
 export interface FailoverHost extends SourceHost {
   ledger: Ledger;
+  pluginObjects?: unknown[];
   /** The whole config, since pools may share servers and spares. */
   config(): Config;
   /** The key hash of the named plugin. */

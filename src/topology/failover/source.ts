@@ -58,7 +58,15 @@ export class FailoverSource implements TopologySource {
 
   static async open(config: PoolConfig, host: FailoverHost): Promise<FailoverSource> {
     const source = new FailoverSource(config, host);
-    await source.adopt();
+    // Enrolled by the same step that next reads the state, so no move can begin unknown to this proxy.
+    source.report();
+    try {
+      await host.ledger.refresh();
+      await source.adopt();
+    } catch (error) {
+      await source.close();
+      throw error;
+    }
     source.recompute();
     return source;
   }
@@ -135,6 +143,7 @@ export class FailoverSource implements TopologySource {
     for (const cleanup of this.cleanups) cleanup();
     for (const probe of view.probes.values()) probe.close();
     await this.chores.finished();
+    view.host.ledger.report(view.config.name, undefined);
   }
 
   /** Brings the stored layout in line with the config. */
@@ -198,7 +207,8 @@ export class FailoverSource implements TopologySource {
     const { view } = this;
     if (view.closer.signal.aborted) return;
     const { revision } = view.host.ledger.state;
-    if (this.recompute()) this.delivery = Promise.all([this.delivery, view.host.publish(this.snapshot)]).then(() => {});
+    if (this.recompute())
+      this.delivery = Promise.all([this.delivery.catch(() => {}), view.host.publish(this.snapshot)]).then(() => {});
     announceOutages(view, this.outages);
     announceMove(view, this.move);
     ({ outages: this.outages, move: this.move } = view.state);

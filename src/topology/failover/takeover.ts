@@ -27,13 +27,14 @@ export function overdue(view: PoolView, state = view.state): ServerRoute[] {
 
 /** Whether some name, in any pool, lives at the address or is configured to. */
 export function isTaken(view: PoolView, address: Address, all: State = view.host.ledger.state): boolean {
+  const isServed = (pool: string) => pool in view.host.config().pools || view.host.ledger.peers(pool).length > 0;
   const storedUse = ({ outages, layout, move }: PoolState) =>
     outages.some(({ spare }) => spare === address) ||
     [layout, move?.from, move?.to].some((stored) => stored && hasAddress(stored.servers, address));
   return (
     hasAddress(view.servers(), address) ||
     view.siblings.some((pool) => hasAddress(pool.servers, address)) ||
-    Object.values(all.pools).some(storedUse)
+    Object.entries(all.pools).some(([pool, state]) => isServed(pool) && storedUse(state))
   );
 }
 

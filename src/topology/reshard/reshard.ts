@@ -9,6 +9,7 @@ import { makePlan, type Plan, survey } from "./plan.js";
 import { rollCall } from "./roll-call.js";
 
 const DEFAULT_RATE = 5000;
+const REDIS_BULK_LIMIT = 512 * 1024 * 1024;
 /** Longer than the lease of a proxy that has just died. */
 const ROLL_CALL_TIMEOUT = 5000;
 
@@ -99,6 +100,11 @@ export async function planReshard(view: PoolView, to: Layout): Promise<ReshardPl
   const { state_file, shared_state } = view.host.config();
   if (!state_file && !shared_state) {
     warnings.push("there is no state_file or shared_state: if the proxy stops, it forgets where the keys are");
+  }
+  if (plan.bigKeys.some(({ bytes }) => bytes > REDIS_BULK_LIMIT)) {
+    warnings.push(
+      "a key over 512 MB moves only if the new server's proto-max-bulk-len and query buffer limit allow it",
+    );
   }
   if (view.state.abandoned) {
     plan.strays = [];

@@ -28,6 +28,7 @@ export async function rollCall(view: PoolView, timeout: number): Promise<string 
     const silent = await view.confirm(({ id, live }) => live || !dead.includes(id), ROUND);
     if (silent.length === 0) return undefined;
     if (Date.now() < deadline) continue;
+    if (silent.includes(view.host.ledger.id)) return "this proxy is still waiting for replies from a server; try again";
     return `proxy ${silent.join(", ")} has not confirmed the state and may still be serving; reconnect it to shared_state or stop it`;
   }
 }

@@ -26,12 +26,9 @@ export class Ledger {
     public state: State,
   ) {}
 
-  static async open(id: string, store: StateStore, pools: string[]): Promise<Ledger> {
-    // Enrolled by the same step that reads the state, so no move can begin unknown to this proxy.
-    const standing = pools.map((pool): [string, Standing] => [pool, { follows: 0, unreachable: [] }]);
+  static async open(id: string, store: StateStore): Promise<Ledger> {
     try {
-      const ledger = new Ledger(id, store, await store.read(undefined, Object.fromEntries(standing)));
-      for (const [pool, first] of standing) ledger.standing.set(pool, first);
+      const ledger = new Ledger(id, store, await store.read(undefined, {}));
       store.watch(() => ledger.refreshSoon());
       return ledger;
     } catch (error) {
