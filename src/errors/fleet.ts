@@ -1,0 +1,25 @@
+import { proxyError } from "./catalog.js";
+
+export const crossPool = proxyError(
+  "A command, script or transaction (with its WATCH and PUBLISH) needs pools that `routes` keeps apart. Nothing was written.",
+  ({ command, pools }: { command: string; pools: string }) =>
+    `CROSSSLOT Keys in request don't hash to the same slot: ${command} would span the pools ${pools}; use keys of one route`,
+);
+
+export const sharedPool = proxyError(
+  "SWAPDB in a pool with `routes` would also swap keys that belong to a routed pool's other clients.",
+  ({ command, pool }: { command: string; pool: string }) =>
+    `ERR ${command} would change keys of pool ${pool} that are not routed from here; run it on each pool`,
+);
+
+export const backupBehind = proxyError(
+  "The command cannot run on the `backup_pool`, or the server's keys were not back from it within `timeout`. Safe to retry.",
+  ({ server, pool }: { server: string; pool: string }) =>
+    `UNAVAILABLE server ${server} is out until it has taken back its keys from backup pool ${pool}. The command was not sent`,
+);
+
+export const backupFull = proxyError(
+  "Too many keys were written to the `backup_pool` in one outage. Reads go on.",
+  ({ server, pool, limit }: { server: string; pool: string; limit: number }) =>
+    `UNAVAILABLE server ${server} is down, and backup pool ${pool} holds the limit of ${limit} keys for it; bring it back. The command was not sent`,
+);

@@ -1,0 +1,44 @@
+import type { Route } from "../route.js";
+import type { Services } from "../sharding/context.js";
+
+/** A pool that commands are sent to. */
+export interface Destination {
+  name: string;
+  services: Services;
+  route: Route;
+  /** It has other clients, so it may hold keys that are not ours. */
+  shared: boolean;
+}
+
+/** Finds a key's pool by the longest prefix. */
+export class PrefixTable {
+  /** The pool that has the routes comes first. */
+  readonly pools: Destination[];
+  private readonly entries: { prefix: Buffer; pool: Destination }[];
+
+  constructor(
+    readonly home: Destination,
+    routes: { prefix: string; pool: Destination }[],
+  ) {
+    this.entries = routes.map(({ prefix, pool }) => ({ prefix: Buffer.from(prefix), pool }));
+    this.entries.sort((a, b) => b.prefix.length - a.prefix.length);
+    this.pools = [home, ...new Set(routes.map(({ pool }) => pool))];
+  }
+
+  /** Allocates nothing, since the byte-forwarding path asks too. */
+  poolOf(bytes: Buffer, start = 0, end = bytes.length): Destination {
+    for (const { prefix, pool } of this.entries) {
+      if (prefix.length > end - start) continue;
+      let same = 0;
+      while (same < prefix.length && prefix[same] === bytes[start + same]) same++;
+      if (same === prefix.length) return pool;
+    }
+    return this.home;
+  }
+
+  /** The pools of all keys that start with `head`. */
+  poolsUnder(head: Buffer): Destination[] {
+    const longer = this.entries.filter(({ prefix }) => prefix.subarray(0, head.length).equals(head));
+    return [this.poolOf(head), ...longer.map(({ pool }) => pool)];
+  }
+}
