@@ -82,6 +82,23 @@ test("clients that race to move elements between servers neither lose nor repeat
   expect(await client.call("LRANGE", b, 0, -1)).toEqual(elements);
 });
 
+test("moves in opposite directions at once lose nothing", async () => {
+  const { client, raw, a, b } = await start({ cross_shard: "best_effort" });
+  await client.call("SADD", a, "m");
+  await many(4, async (index) => {
+    const keys = index % 2 ? [a, b] : [b, a];
+    await (await raw()).pipeline(await many(20, () => (index < 2 ? ["SMOVE", ...keys, "m"] : ["RENAME", ...keys])));
+  });
+  expect(await client.pipeline([["SUNION", a, b], ["DBSIZE"]])).toEqual([["m"], 1]);
+});
+
+test("a full server's own error comes through a staged command", async () => {
+  const { client, servers, a, b } = await start();
+  await client.call("SADD", a, "x");
+  await servers[1].call("CONFIG", "SET", "maxmemory", 1);
+  expect(await client.call("SUNIONSTORE", b, a)).toEqual(errorLike(/^OOM /));
+});
+
 test("MGET over a frozen server gives one error that names it", async () => {
   const { client, servers, a, b, c } = await start({ timeout: 400 });
   await client.call("MSET", a, "a", b, "b", c, "c");

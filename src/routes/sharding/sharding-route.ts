@@ -24,7 +24,9 @@ export class ShardingRoute implements Route {
 
   constructor(services: Services, owner: Route) {
     this.sharding = { ...services, owner, run: (request) => this.run(request) };
-    services.courier.resend = (request) => (services.fleet.isCluster ? undefined : this.resend(request));
+    const { fleet, courier } = services;
+    // The owner routes of a Cluster and of replica reads try again by themselves.
+    courier.resend = (request) => (fleet.isCluster || fleet.config.read_from !== "primary" ? undefined : this.resend(request));
   }
 
   run(request: Request): Promise<Buffer> {

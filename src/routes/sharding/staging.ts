@@ -42,6 +42,8 @@ export async function stage(sharding: Sharding, request: Request): Promise<Buffe
   const restores: Request[] = [];
   const removal: Arg[] = ["DEL", prefix];
   const dumps = await Promise.all(distinct.map((key) => dump(sharding, request, key)));
+  // MEMORY USAGE only samples, and a source may have grown since.
+  checkTotal(sharding, request, dumps.map((found) => found?.value.length ?? 0));
   for (const [index, found] of dumps.entries()) {
     if (found === undefined) continue;
     const name = Buffer.concat([prefix, distinct[index]]);
@@ -75,8 +77,11 @@ export async function dump({ owner, fleet }: Sharding, request: Request, key: Bu
 
 /** Measures before dumping, since DUMP of a huge key would stall its server. */
 export async function checkSize(sharding: Sharding, request: Request, keys: Buffer[]): Promise<void> {
-  const limit = sharding.fleet.config.limits.max_staged_bytes;
-  const sizes = await sizesOf(sharding, request, keys);
+  checkTotal(sharding, request, await sizesOf(sharding, request, keys));
+}
+
+function checkTotal({ fleet }: Sharding, request: Request, sizes: number[]): void {
+  const limit = fleet.config.limits.max_staged_bytes;
   if (sizes.reduce((total, size) => total + size, 0) > limit) {
     throw new ReplyError(stagingTooLarge({ command: request.def.title, limit }));
   }

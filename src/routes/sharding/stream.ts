@@ -6,6 +6,8 @@ import { blocks } from "./blocking.js";
 import { runsOf, type Sharding, spansUnits } from "./context.js";
 import { withoutBlocking } from "./pop.js";
 
+const PLAIN_ID = /^(>|\d{1,19}(-\d{1,19})?)$/;
+
 /** XREAD and XREADGROUP. */
 export function readStreams(sharding: Sharding, request: Request): Promise<Buffer> {
   const spans = spansUnits(sharding.fleet, request);
@@ -34,7 +36,7 @@ async function pinLatestIds(sharding: Sharding, request: Request): Promise<Reque
   return request.rewrite(resume.ids);
 }
 
-/** Redis delivers nothing when one of the groups is missing. */
+/** Redis delivers nothing when one of the groups is missing or one of the ids is bad. */
 async function checkGroups(sharding: Sharding, request: Request): Promise<void> {
   const at = groupIndex(request);
   if (request.def.name !== "xreadgroup" || at === undefined) return;
@@ -42,7 +44,8 @@ async function checkGroups(sharding: Sharding, request: Request): Promise<void> 
     const pending = await sharding.owner.run(
       request.derive("XPENDING", request.arg(index), request.arg(at), "-", "+", 0),
     );
-    if (isError(pending)) succeeded(await withoutBlocking(sharding, withStreams(request, [index])));
+    const isSound = !isError(pending) && PLAIN_ID.test(request.word(index + request.keys.length));
+    if (!isSound) succeeded(await withoutBlocking(sharding, withStreams(request, [index])));
   }
 }
 

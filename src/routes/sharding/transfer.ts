@@ -34,14 +34,19 @@ export function transfer(sharding: Sharding, request: Request): Promise<Buffer> 
   }
 }
 
-const busySources = new Map<string, Promise<unknown>>();
+const moving = new Map<string, Promise<unknown>>();
 
-/** Two moves from one source would both copy the same element, so those of this worker take turns. */
+/**
+ * Moves of this worker that share a key take turns. Two from one source would both copy the same element, and two
+ * in opposite directions could each remove what the other has written.
+ */
 function oneAtATime<T>(request: Request, steps: () => Promise<T>): Promise<T> {
-  const source = request.text(1);
-  const result = (busySources.get(source) ?? Promise.resolve()).then(steps, steps);
-  const forget = () => busySources.get(source) === result && busySources.delete(source);
-  busySources.set(source, result);
+  const names = [request.text(1), request.text(2)];
+  const result = Promise.allSettled(names.map((name) => moving.get(name))).then(steps);
+  const forget = () => {
+    for (const name of names) if (moving.get(name) === result) moving.delete(name);
+  };
+  for (const name of names) moving.set(name, result);
   result.then(forget, forget);
   return result;
 }
