@@ -15,8 +15,11 @@ test("the support page is current; `npm run generate` renews it", async () => {
 test("the proxy turns away exactly the commands that the table calls refused", async () => {
   const { raw } = await startPool({ servers: 2, pool: { admin_commands: true } });
   // With the word 1 for every argument, these would stop a server, the connection or its replies.
-  const skipped = /^(shutdown|quit|client\|kill|client\|reply|b(rpop|lpop|zpop).*|wait|bgsave|bgrewriteaof|pfselftest)$/;
-  const defs = REDIS_SPECS.map(({ name }) => commandNamed(name)).filter((def) => !def.isContainer && !skipped.test(def.name));
+  const skipped =
+    /^(shutdown|quit|client\|kill|client\|reply|b(rpop|lpop|zpop).*|wait|bgsave|bgrewriteaof|pfselftest)$/;
+  const defs = REDIS_SPECS.map(({ name }) => commandNamed(name)).filter(
+    (def) => !def.isContainer && !skipped.test(def.name),
+  );
   const turnedAway = [];
   for (const { name, arity } of defs) {
     const words = /^(replicaof|slaveof)$/.test(name) ? [name, "no", "one"] : name.split("|");

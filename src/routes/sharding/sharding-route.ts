@@ -26,7 +26,8 @@ export class ShardingRoute implements Route {
     this.sharding = { ...services, owner, run: (request) => this.run(request) };
     const { fleet, courier } = services;
     // The owner routes of a Cluster and of replica reads try again by themselves.
-    courier.resend = (request) => (fleet.isCluster || fleet.config.read_from !== "primary" ? undefined : this.resend(request));
+    courier.resend = (request) =>
+      fleet.isCluster || fleet.config.read_from !== "primary" ? undefined : this.resend(request);
   }
 
   run(request: Request): Promise<Buffer> {

@@ -43,7 +43,11 @@ export async function stage(sharding: Sharding, request: Request): Promise<Buffe
   const removal: Arg[] = ["DEL", prefix];
   const dumps = await Promise.all(distinct.map((key) => dump(sharding, request, key)));
   // MEMORY USAGE only samples, and a source may have grown since.
-  checkTotal(sharding, request, dumps.map((found) => found?.value.length ?? 0));
+  checkTotal(
+    sharding,
+    request,
+    dumps.map((found) => found?.value.length ?? 0),
+  );
   for (const [index, found] of dumps.entries()) {
     if (found === undefined) continue;
     const name = Buffer.concat([prefix, distinct[index]]);
