@@ -147,7 +147,12 @@ async function run(name, { kill, big: withBig }) {
   assert.equal(after[3], plan.keys, "the new server holds other keys than were planned");
   if (big) assert.deepEqual([atob(plan.bigKeys[0].key), await client.hlen(big)], [big, BIG_FIELDS]);
 
-  const { keysPerSecond } = JSON.parse(command.output().match(/^\{.*\}$/gm).at(-1));
+  const { keysPerSecond } = JSON.parse(
+    command
+      .output()
+      .match(/^\{.*\}$/gm)
+      .at(-1),
+  );
   console.log(`  moved   ${plan.keys} of ${sum(before)} keys${kill ? "" : `, ${keysPerSecond} a second`}`);
   console.log(`  kept    all ${sum(load.acknowledged)} acknowledged increments; ${load.errors.length} client errors`);
   for (const connection of [client, ...direct]) connection.disconnect();

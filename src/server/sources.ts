@@ -2,6 +2,7 @@ import type { PoolConfig } from "../config/model.js";
 import type { FailoverHost } from "../topology/failover/pool-view.js";
 import { FailoverSource } from "../topology/failover/source.js";
 import type { TopologySource } from "../topology/source.js";
+import { openFleetSource } from "./fleet-sources.js";
 
 /** A reload that changes this replaces the pool's source; any other reload reconfigures it. */
 export function sourceKind(pool: PoolConfig): string {
@@ -11,7 +12,5 @@ export function sourceKind(pool: PoolConfig): string {
 }
 
 export async function openSource(pool: PoolConfig, host: FailoverHost): Promise<TopologySource> {
-  const kind = sourceKind(pool);
-  if (kind === "servers") return FailoverSource.open(pool, host);
-  throw new Error(`pool ${pool.name}: ${kind} is not supported`);
+  return sourceKind(pool) === "servers" ? FailoverSource.open(pool, host) : openFleetSource(pool, host);
 }
