@@ -3,7 +3,8 @@ import { inDoubt, replyOverLimit } from "../errors/backend.js";
 import { Inbox } from "../io/inbox.js";
 import { Output, type OutputListener } from "../io/output.js";
 import type { Reader, Wire } from "../io/wire.js";
-import { INCOMPLETE, ProtocolError } from "../resp/bytes.js";
+import { ERROR, INCOMPLETE, ProtocolError } from "../resp/bytes.js";
+import { isErrorOf } from "../resp/decode.js";
 import { ReplyScanner } from "../resp/reply-scanner.js";
 import { Inflight } from "./inflight.js";
 import type { Meter } from "./meter.js";
@@ -26,6 +27,8 @@ export interface ConnectionHost {
   readonly limits: Limits;
   /** Called once, before the commands in flight get their errors. */
   lost(loss: Loss): void;
+  /** The server refused a write because it is a replica. */
+  demoted(): void;
 }
 
 /** One socket to a server: writes commands, matches replies to their waiters, and notices a stall. */
@@ -161,6 +164,7 @@ export class Connection implements Reader, OutputListener {
   private answer(bytes: Buffer, start: number, end: number, now: number): void {
     const { inflight, meter } = this;
     if (inflight.count === 0) throw new ProtocolError("a reply came that no command asked for");
+    if (bytes[start] === ERROR && isErrorOf(bytes.subarray(start, end), "READONLY")) this.host.demoted();
     if (meter !== undefined) {
       inflight.readStamp();
       meter.answered(inflight.command, now - inflight.sentAt, bytes, start, end);

@@ -138,6 +138,7 @@ function pinned(server: LinkHost): LinkHost {
     config,
     target,
     meter,
+    demoted: () => server.demoted(),
     linkFailed: (loss) => target === server.target && server.linkFailed(loss),
   };
 }

@@ -20,6 +20,7 @@ export interface LinkHost {
   readonly target: Target;
   readonly meter: Meter | undefined;
   linkFailed(loss: Loss): void;
+  demoted(): void;
 }
 
 export interface LinkOptions extends Greeting {
@@ -117,6 +118,7 @@ export class Link {
       label: host.label,
       limits: host.config.limits,
       lost: (loss) => this.connectionLost(connection, loss),
+      demoted: () => host.demoted(),
     });
     this.connection = connection;
     const handshake = new Handshake(host.target, this.options, this.abandoned);
@@ -155,9 +157,10 @@ export class Link {
   }
 
   private get failsAtOnce(): boolean {
-    return (
-      this.failure !== undefined && (this.failure.lasting || this.options.internal || !this.host.config.offline_queue)
-    );
+    const { config, target } = this.host;
+    // With a backup pool, the error is what sends a command there.
+    const waits = config.offline_queue && (config.backup_pool === undefined || target.address === "");
+    return this.failure !== undefined && (this.failure.lasting || this.options.internal === true || !waits);
   }
 
   private hold(held: Held): void {

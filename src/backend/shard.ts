@@ -9,10 +9,15 @@ import { Link, type LinkHost, type LinkOptions } from "./link.js";
 import type { LinkGauges, Meter } from "./meter.js";
 import type { Target } from "./target.js";
 
+/** A burst of READONLY errors is told once in this time. */
+const DEMOTED_INTERVAL = 50;
+
 export interface ShardHost {
   logger: Logger;
   /** A link broke or could not connect. */
-  failed(shard: Shard): void;
+  failed(): void;
+  /** It refused a write because it is a replica. */
+  demoted(): void;
   /** Commands that open each link of clients' commands, such as READONLY for a Cluster replica. */
   greeting?: Arg[][];
 }
@@ -26,6 +31,7 @@ export class Shard implements LinkHost {
   readonly leases = new LeasePool(this);
   private readonly shared = new Map<number, Link>();
   private readonly links = new Set<Link>();
+  private demotedAt = 0;
   private loggedRefusal: string | undefined;
 
   constructor(
@@ -110,7 +116,13 @@ export class Shard implements LinkHost {
         `server ${this.label} refuses the proxy: ${loss.cause}`,
       );
     }
-    if (!loss.lasting) this.host.failed(this);
+    if (!loss.lasting) this.host.failed();
+  }
+
+  demoted(): void {
+    if (performance.now() - this.demotedAt < DEMOTED_INTERVAL) return;
+    this.demotedAt = performance.now();
+    this.host.demoted();
   }
 
   gauges(): LinkGauges {

@@ -145,6 +145,7 @@ export class Fleet {
     const shard = new Shard(name, this.config, this.targetAt(address, name), {
       logger: this.host.logger,
       failed: () => this.host.observe({ server: name, kind: "failure" }),
+      demoted: () => this.host.observe({ server: name, kind: "misrouted" }),
       greeting,
     });
     shard.meter = this.host.meter(name);
