@@ -247,7 +247,7 @@ test("redis-cli --cluster reshard under every kind of load gives no error and lo
         tags.flatMap(() => range(3, (index) => 3 * count + index + 1)),
       ),
     async (client) => expect(await client.call("MGET", ...resting)).toEqual(resting),
-    async (client) => expect(await scanAll(client, "MATCH", "*rest:*", "COUNT", 1000)).not.toHaveLength(0),
+    async (client) => expect(await scanAll(client, "MATCH", "*rest:*", "COUNT", 1000)).toEqual(resting),
     inTurn(async (client, key, turn) => expect(await client.call("EVAL", script, 2, key("e1"), key("e2"))).toBe(turn)),
     inTurn(async (client, key, turn) =>
       expect((await client.pipeline([["MULTI"], ["INCR", key("t1")], ["INCR", key("t2")], ["EXEC"]]))[3]).toEqual([
@@ -291,5 +291,4 @@ test("redis-cli --cluster reshard under every kind of load gives no error and lo
   const counts = await Promise.all(stops.map((stop) => stop()));
   expect(Math.min(...counts)).toBeGreaterThan(1);
   expect(await cluster.empty[0].call("GET", `{${tags[0]}}n`)).toBe(String(3 * counts[0]));
-  await expect.poll(() => scanAll(setup, "MATCH", "*rest:*")).toEqual(resting);
 });

@@ -3,21 +3,26 @@ import type { ClusterShard } from "./map.js";
 /** A shard's seat gives its name and its index. An empty seat keeps the indexes behind it, which SCAN cursors hold. */
 export type Seats = (ClusterShard | undefined)[];
 
-const firstSlot = ({ ranges }: ClusterShard) => Math.min(Number.MAX_SAFE_INTEGER, ...ranges.map(([first]) => first));
+/** The start of its widest range, which the move of a few slots does not change much. */
+function homeSlot({ ranges }: ClusterShard): number {
+  const [widest] = [...ranges].sort((a, b) => b[1] - b[0] - (a[1] - a[0]));
+  return widest?.[0] ?? Number.MAX_SAFE_INTEGER;
+}
+
 const owns = ({ ranges }: ClusterShard, slot: number) => ranges.some(([first, last]) => first <= slot && slot <= last);
 
 /** How a shard is known again, surest first. A promoted replica takes the seat of its primary. */
 const LIKENESSES: ((old: ClusterShard, now: ClusterShard) => boolean)[] = [
   (old, now) => old.primary.id === now.primary.id && now.ranges.length > 0,
-  (old, now) => old.replicas.some(({ id }) => id === now.primary.id) && owns(old, firstSlot(now)),
-  (old, now) => owns(old, firstSlot(now)),
+  (old, now) => old.replicas.some(({ id }) => id === now.primary.id) && owns(old, homeSlot(now)),
+  (old, now) => owns(old, homeSlot(now)),
   (old, now) => old.primary.id === now.primary.id,
 ];
 
 /** Seats the shards of a new map so that a failover is only a change of address. */
 export function reseat(before: Seats, shards: ClusterShard[]): Seats {
   const seats: Seats = before.map(() => undefined);
-  const standing = new Set([...shards].sort((a, b) => firstSlot(a) - firstSlot(b)));
+  const standing = new Set([...shards].sort((a, b) => homeSlot(a) - homeSlot(b)));
   for (const isLike of LIKENESSES) {
     for (const shard of standing) {
       const seat = before.findIndex((old, index) => old && !seats[index] && isLike(old, shard));

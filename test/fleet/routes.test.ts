@@ -1,0 +1,96 @@
+import { beforeAll, beforeEach, expect, test } from "vitest";
+import { startTestProxy } from "../support/proxy.js";
+import { startRedises } from "../support/redis.js";
+import { errorOf, listen, range, scanAll } from "./support.js";
+
+let servers;
+let proxy;
+
+beforeAll(async () => {
+  servers = await startRedises(4);
+  const [home, first, second, shared] = servers.map(({ address }) => address);
+  proxy = await startTestProxy({
+    pools: {
+      main: { listen, servers: [home], routes: { "s:": "sessions", "s:admin:": "shared", "c:": "shared" } },
+      sessions: { servers: [first, second] },
+      shared: { listen, servers: [shared] },
+    },
+  });
+});
+
+beforeEach(() => Promise.all(servers.map((server) => server.call("FLUSHALL"))));
+
+const keysOf = async (...indexes) =>
+  (await Promise.all(indexes.map((at) => servers[at].call("KEYS", "*")))).flat().sort();
+
+test("the longest prefix decides the pool, and split commands span pools", async () => {
+  const client = await proxy.raw();
+  await client.call("SET", "s:1", "a");
+  expect(await client.call("MSET", "s:admin:1", "b", "s", "c", "s:2", "d")).toBe("OK");
+  expect([await keysOf(0), await keysOf(1, 2), await keysOf(3)]).toEqual([["s"], ["s:1", "s:2"], ["s:admin:1"]]);
+  expect(await client.call("MGET", "s", "s:1", "c:none", "s:admin:1", "s:2")).toEqual(["c", "a", null, "b", "d"]);
+  expect(await client.call("MSET", "s", 1, "s:1")).toEqual(errorOf(/wrong number/));
+  expect(await client.call("DEL", "s", "s:1", "s:admin:1")).toBe(3);
+});
+
+test("transactions, WATCH, blocking and scripts work inside a routed pool", async () => {
+  const [client, other] = [await proxy.raw(), await proxy.raw()];
+  const exec = async () => (await client.pipeline([["MULTI"], ["INCR", "s:n"], ["EXEC"]]))[2];
+  await client.call("WATCH", "s:n");
+  expect(await exec()).toEqual([1]);
+  await client.call("WATCH", "s:n");
+  await other.call("INCR", "s:n");
+  expect(await exec()).toBeNull();
+  const popped = client.call("BLPOP", "s:q1", "s:q2", "s:q3", 0);
+  await other.call("RPUSH", "s:q3", "x");
+  expect(await popped).toEqual(["s:q3", "x"]);
+  const sha = await client.call("SCRIPT", "LOAD", "return KEYS[1]");
+  for (const key of ["k", "s:k", "c:k"]) expect(await client.call("EVALSHA", sha, 1, key)).toBe(key);
+});
+
+test.each([
+  [[["RENAME", "k", "s:k"]]],
+  [[["SUNION", "s:k", "c:k"]]],
+  [[["BLPOP", "q", "s:q", 0]]],
+  [[["SORT", "list", "BY", "s*"]]],
+  [[["EVAL", "return 1", 2, "k", "s:k"]]],
+  [[["MULTI"], ["SET", "k", 2], ["SET", "s:k", 2], ["EXEC"]]],
+  [[["MULTI"], ["SET", "s:k", 2], ["PUBLISH", "news", 1], ["EXEC"]]],
+  [[["MULTI"], ["FLUSHDB"], ["EXEC"]]],
+  [[["WATCH", "k", "s:k"], ["MULTI"], ["SET", "k", 2], ["EXEC"]]],
+])("%j would span pools, so it is refused and writes nothing", async (commands) => {
+  const client = await proxy.raw();
+  await client.call("SET", "k", 1);
+  expect((await client.pipeline(commands)).at(-1)).toEqual(errorOf(/^CROSSSLOT .* would span the pools \w+ and \w+/));
+  expect(await client.call("MGET", "k", "s:k")).toEqual(["1", null]);
+});
+
+test("channels are not routed", async () => {
+  const [subscriber, client] = [await proxy.raw(), await proxy.raw()];
+  await subscriber.pipeline([
+    ["SUBSCRIBE", "s:news"],
+    ["SSUBSCRIBE", "s:news"],
+  ]);
+  expect(
+    await client.pipeline([
+      ["PUBLISH", "s:news", 1],
+      ["SPUBLISH", "s:news", 2],
+    ]),
+  ).toEqual([1, 1]);
+});
+
+test("whole-keyspace commands cover the routed keys, and leave a shared pool's other keys alone", async () => {
+  const client = await proxy.raw();
+  await servers[3].call("SET", "foreign", 1);
+  expect(await client.call("RANDOMKEY")).toBeNull();
+  const keys = ["k", "s:", "c:"].flatMap((prefix) => range(40, (index) => prefix + index)).sort();
+  await client.call("MSET", ...keys.flatMap((key) => [key, 1]));
+  expect(await scanAll(client, "COUNT", 7)).toEqual(keys);
+  expect((await client.call("KEYS", "*")).sort()).toEqual(keys);
+  expect(await client.pipeline([["DBSIZE"], ["WAIT", 0, 0], ["PROXY", "DELMATCH", "*39"]])).toEqual([120, 0, 3]);
+  expect(keys).toContain(await client.call("RANDOMKEY"));
+  expect(await client.call("SWAPDB", 0, 1)).toEqual(errorOf(/pool shared/));
+  await client.pipeline([["SELECT", 2], ["SET", "c:two", 1], ["SELECT", 0], ["FLUSHALL"]]);
+  expect(await keysOf(0, 1, 2, 3)).toEqual(["foreign"]);
+  expect(await servers[3].call("INFO", "keyspace")).not.toContain("db2");
+});
