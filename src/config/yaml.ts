@@ -11,6 +11,7 @@ import {
   type Pair,
   parseDocument,
   type Scalar,
+  visit,
   type YAMLMap,
 } from "yaml";
 import { ConfigError, type KeyPath } from "./error.js";
@@ -63,7 +64,7 @@ class TreeReader {
   private readonly counter = new LineCounter();
   private readonly document;
   private readonly lines = new Map<string, number>();
-  /** Resolving an alias walks the whole document. */
+  /** What each alias stands for, found in one pass: the library would walk the whole document for each. */
   private readonly targets = new Map<Node, Node | undefined>();
   private values = 0;
 
@@ -81,6 +82,15 @@ class TreeReader {
       const problem = SYNTAX_FAULTS[fault.code] ?? `this line or the next is not valid YAML; ${ALIGN_IT}`;
       throw new ConfigError(problem, { line: this.counter.linePos(fault.pos[0]).line });
     }
+    const anchors = new Map<string, Node>();
+    visit(this.document, {
+      Node: (_, node, parents) => {
+        if (isAlias(node)) this.targets.set(node, anchors.get(node.source));
+        else if (node.anchor) anchors.set(node.anchor, node);
+        // `value` refuses what lies deeper.
+        return parents.length > 4 * MAX_DEPTH ? visit.SKIP : undefined;
+      },
+    });
     return { tree: isMap(contents) ? this.value(contents, []) : undefined, lineOf: (path) => this.lineOf(path) };
   }
 
@@ -102,8 +112,7 @@ class TreeReader {
       this.refuse("aliases or nesting make the file too large; write it more plainly", node, path.slice(0, 3));
     }
     if (isAlias(node)) {
-      const target = this.targets.get(node) ?? node.resolve(this.document);
-      this.targets.set(node, target);
+      const target = this.targets.get(node);
       if (!target) this.refuse(`a value that starts with * is an alias, and it has no anchor; ${QUOTE_IT}`, node, path);
       return this.value(target, path, hops + 1);
     }

@@ -54,22 +54,24 @@ export const word = refined(z.string(), (value) => {
   return trimmed;
 });
 
+/** Empty for a map or a list: `String` throws on a map with a key named toString. */
+export function wordOf(value: unknown): string {
+  return typeof value === "object" ? "" : String(value).trim();
+}
+
 export function isOff(value: unknown): boolean {
-  return /^(false|no|n|off|0)$/i.test(String(value).trim());
+  return /^(false|no|n|off|0)$/i.test(wordOf(value));
 }
 
 export function isOn(value: unknown): boolean {
-  return /^(true|yes|y|on|1)$/i.test(String(value).trim());
+  return /^(true|yes|y|on|1)$/i.test(wordOf(value));
 }
 
-export const flag = z.preprocess(
-  (value: boolean) => (typeof value !== "object" && (isOn(value) || isOff(value)) ? isOn(value) : value),
-  z.boolean(),
-);
+export const flag = z.preprocess((value: boolean) => (isOn(value) || isOff(value) ? isOn(value) : value), z.boolean());
 
 /** One of `names`, in any case and with `-` or `_`. */
 export function choice<const Names extends readonly [string, ...string[]]>(names: Names) {
-  const spelling = (name: unknown) => String(name).trim().toLowerCase().replaceAll("-", "_");
+  const spelling = (name: unknown) => wordOf(name).toLowerCase().replaceAll("-", "_");
   const error = ({ input }: { input?: unknown }) => {
     if (typeof input === "object" || input === undefined) return `use one of: ${names.join(", ")}`;
     return `${quote(input)} is not a choice here; ${suggest(String(input), names)}`;
