@@ -5,6 +5,7 @@ import type { PoolView } from "../topology/failover/pool-view.js";
 import { FailoverSource } from "../topology/failover/source.js";
 import { layoutOf } from "../topology/layout.js";
 import { planReshard, reshardStatus, startReshard, switchLayout } from "../topology/reshard/reshard.js";
+import { addressedByName, SentinelPool } from "../topology/reshard/sentinel-pool.js";
 import { layoutSchema } from "../topology/state/schema.js";
 import type { Deciders } from "./deciders.js";
 
@@ -12,10 +13,9 @@ const PATH = "/api/pools/:pool/reshard";
 
 const usableLayout = layoutSchema.refine(
   ({ servers }) =>
-    servers.length > 0 &&
     new Set(servers.map(({ name }) => name)).size === servers.length &&
     servers.every(({ weight }) => Number.isInteger(weight) && weight > 0),
-  "needs servers, with distinct names and whole weights above 0",
+  "needs distinct names and whole weights above 0",
 );
 
 const requestSchema = z.strictObject({
@@ -34,8 +34,10 @@ export function reshardEndpoints(
 ): AdminEndpoint[] {
   function viewOf(pool: string): PoolView {
     const source = deciders.get(pool);
-    if (source instanceof FailoverSource) return source.view;
-    throw new Error(`cannot reshard pool ${pool}: only a pool that lists its servers can be; see docs/resharding.md`);
+    if (source instanceof FailoverSource || source instanceof SentinelPool) return source.view;
+    throw new Error(
+      `cannot reshard pool ${pool}: it does not list its servers; for a Cluster use redis-cli --cluster reshard`,
+    );
   }
 
   async function read(pool: string, body: unknown) {
@@ -44,7 +46,13 @@ export function reshardEndpoints(
     if (!parsed.success) throw new Error(z.prettifyError(parsed.error));
     await learnLogins();
     const configured = (settings = load().pools[pool] ?? view.config) => layoutOf(settings, settings.servers);
-    return { view, ...parsed.data, layout: parsed.data.layout ?? configured() };
+    const { rule, servers } = parsed.data.layout ?? configured();
+    if (servers.length === 0) throw new Error(`cannot reshard pool ${pool} to no servers; list them under servers`);
+    return {
+      view,
+      ...parsed.data,
+      layout: { rule, servers: view.config.sentinels ? addressedByName(servers) : servers },
+    };
   }
 
   return [

@@ -1,6 +1,7 @@
 import type { PoolConfig } from "../config/model.js";
 import type { FailoverHost } from "../topology/failover/pool-view.js";
 import { FailoverSource } from "../topology/failover/source.js";
+import { SentinelPool } from "../topology/reshard/sentinel-pool.js";
 import type { TopologySource } from "../topology/source.js";
 import { openFleetSource } from "./fleet-sources.js";
 
@@ -12,5 +13,6 @@ export function sourceKind(pool: PoolConfig): string {
 }
 
 export async function openSource(pool: PoolConfig, host: FailoverHost): Promise<TopologySource> {
+  if (pool.sentinels) return SentinelPool.open(pool, host);
   return sourceKind(pool) === "servers" ? FailoverSource.open(pool, host) : openFleetSource(pool, host);
 }

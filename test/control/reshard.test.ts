@@ -180,6 +180,28 @@ describe("while keys move", () => {
     expect((await stored(pool.all)).flat()).toEqual([]);
   });
 
+  test("a large key that two proxies' clients want at once is copied once", async () => {
+    const [store, old, fresh] = await startRedises(3);
+    const over = (name, { address }, top = {}) => ({
+      ...top,
+      shared_state: store.address,
+      pools: { main: { listen: 0, servers: [{ name, address }] } },
+    });
+    const admin = { listen: await freePort(), token: "secret" };
+    const proxies = [await startTestProxy(over("old", old, { admin })), await startTestProxy(over("old", old))];
+    const clients = await Promise.all(proxies.map((proxy) => proxy.raw()));
+    await old.call("SETRANGE", "large", 20_000_000, "x");
+    await old.call("CONFIG", "RESETSTAT");
+    const api = reshardApi(proxies[0].config);
+    const load = Promise.all(
+      clients.map(async (client) => {
+        while (!(await fresh.call("EXISTS", "large"))) expect(await client.call("STRLEN", "large")).toBe(20_000_001);
+      }),
+    );
+    await Promise.all([api.finish(over("fresh", fresh)), load]);
+    expect(await old.call("INFO", "commandstats")).toMatch(/cmdstat_dump:calls=1,/);
+  });
+
   test("a copy that a crash left on both servers is settled", async () => {
     const pool = await midMove();
     const key = (await arriving(pool, KEYS)).find((candidate) => pool.ownerOf(candidate) === "c");

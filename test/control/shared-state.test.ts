@@ -90,6 +90,27 @@ test("no key moves while a proxy that is cut off from the store can still reach 
   expect(await (await lagging.raw()).call("MGET", ...keys)).toEqual(keys);
 });
 
+test("a Sentinel pool swaps one master for another under load", async () => {
+  const masters = await startRedises(3);
+  const config = named(masters).map(({ name }, i) => `sentinel monitor ${name} 127.0.0.1 ${masters[i].port} 1\n`);
+  const sentinels = [(await startRedis({ config: config.join(""), args: ["--sentinel"] })).address];
+  const top = { admin: { listen: await freePort(), token: "secret" }, state_file: stateFile() };
+  const over = (...names) => ({
+    ...top,
+    pools: { main: { listen: 0, sentinels, servers: names.map((name) => ({ name })) } },
+  });
+  const pool = await startTestProxy(over("a", "b"));
+  const counters = numbered("n:", 60);
+  const load = incrementing([await pool.raw()], counters);
+  await load.progress();
+  await reshardApi(pool.config).finish(over("b", "c"), { rate: 200 });
+  await load.progress();
+  await load.stop();
+  expect([load.errors, await (await pool.raw()).call("MGET", ...counters)]).toEqual([[], load.expected()]);
+  expect((await stored(masters)).map((keys) => keys.length > 0)).toEqual([false, true, true]);
+  expect(pool.proxy.nodes("main").map(({ name, address }) => ({ name, address }))).toEqual(named(masters).slice(1));
+});
+
 async function fleet(count, storage) {
   const servers = await startRedises(4);
   const admin = async () => ({ listen: await freePort() });

@@ -3,8 +3,8 @@ import type { Redis } from "ioredis";
 import type { Address, PoolConfig } from "../../config/model.js";
 import { openConnection, poolAccess, poolEndpoint } from "../../topology/connection.js";
 import { scanKeys } from "../../topology/keyspace.js";
-import { addressesOf } from "../../topology/reshard/journeys.js";
-import { fenceOf, groupBy, Transfer } from "../../topology/reshard/transfer.js";
+import { addressesOf, UNKNOWN_PLACE } from "../../topology/reshard/journeys.js";
+import { fenceOf, groupBy, TRANSFER_TIMEOUT, Transfer } from "../../topology/reshard/transfer.js";
 import type { Itinerary } from "./itinerary.js";
 
 /** Bounds on what one worker remembers for one move. */
@@ -72,9 +72,10 @@ export class Fetcher {
     if (id.length < MAX_REMEMBERED_LENGTH) this.arrived.add(id);
   }
 
-  private connect(address: Address, db: number): Promise<Redis> {
+  private async connect(address: Address, db: number): Promise<Redis> {
+    if (address === "" || address.startsWith(UNKNOWN_PLACE)) throw new Error("a server has no address at the moment");
     const { config, closer } = this;
-    const options = { db, timeout: config.timeout, signal: closer.signal };
+    const options = { db, timeout: TRANSFER_TIMEOUT, signal: closer.signal };
     return openConnection(poolEndpoint(config, address), poolAccess(config), options);
   }
 

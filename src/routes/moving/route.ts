@@ -14,6 +14,8 @@ import { type Itinerary, itineraryOf } from "./itinerary.js";
 
 /** Longer than the mover waits for confirmations, after which it calls the move off. */
 const HOLD_LIMIT = 20_000;
+/** The longest that a timer can wait. */
+const NO_TIMEOUT = 2 ** 31 - 1;
 const RETRY_DELAY = 50;
 const READS_ALL = new Set(["scan", "keys", "dbsize", "randomkey"]);
 const CHANGES_ALL = new Set(["flushdb", "flushall", "swapdb"]);
@@ -87,6 +89,7 @@ export class MovingRoute implements Route {
   private async step(request: Request): Promise<Buffer> {
     const { fleet } = this;
     const began = performance.now();
+    let released = began;
     // The routes may change at each await, so every turn looks at them anew.
     for (;;) {
       const { snapshot } = fleet;
@@ -95,6 +98,7 @@ export class MovingRoute implements Route {
       if (snapshot.move?.phase === "announced") {
         if (this.justAnnounced && request.caller.settling) return this.next.run(request);
         await this.hold(began + HOLD_LIMIT - performance.now());
+        released = performance.now();
       } else if (CHANGES_ALL.has(request.def.name)) {
         return this.changeAll(request, itinerary);
       } else if (READS_ALL.has(request.def.name)) {
@@ -103,7 +107,7 @@ export class MovingRoute implements Route {
         });
         // A drained server may have left the pool halfway through.
         if (reply && (fleet.snapshot === snapshot || !isError(reply))) return reply;
-      } else if ((await this.fetch(request, itinerary, began)) && fleet.snapshot === snapshot) {
+      } else if ((await this.fetch(request, itinerary, released)) && fleet.snapshot === snapshot) {
         return this.next.run(request);
       }
     }
@@ -130,8 +134,9 @@ export class MovingRoute implements Route {
   }
 
   /** False when it is worth another try. */
-  private async fetch(request: Request, itinerary: Itinerary, began: number): Promise<boolean> {
+  private async fetch(request: Request, itinerary: Itinerary, since: number): Promise<boolean> {
     const { config, snapshot } = this.fleet;
+    const deadline = since + (config.timeout || NO_TIMEOUT);
     const real = (db: number) => config.redis_db || db;
     try {
       const fetcher = await this.fetcherFor(itinerary);
@@ -146,12 +151,11 @@ export class MovingRoute implements Route {
           ...sortPrefixes(part).map((prefix) => fetcher.prefixed(db, prefix)),
         ];
       });
-      await Promise.all(fetches);
+      await within(deadline, Promise.all(fetches));
       return true;
     } catch (error) {
       if (this.fleet.snapshot !== snapshot) return false;
-      const patience = config.offline_queue ? config.timeout || HOLD_LIMIT : 0;
-      if (performance.now() - began >= patience) throw failed(error);
+      if (!config.offline_queue || performance.now() + RETRY_DELAY >= deadline) throw failed(error);
       await sleep(RETRY_DELAY);
       return false;
     }
@@ -176,6 +180,15 @@ export class MovingRoute implements Route {
     });
     return this.next.run(request);
   }
+}
+
+/** The fetch itself goes on, so a retry of the command does not begin a large key anew. */
+function within(deadline: number, fetch: Promise<unknown>): Promise<unknown> {
+  return new Promise((resolve, reject) => {
+    const late = () => reject(new Error("a key is still on its way to its new server"));
+    const timer = setTimeout(late, deadline - performance.now());
+    fetch.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
 }
 
 function failed(error: unknown): ReplyError {

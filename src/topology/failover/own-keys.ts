@@ -2,7 +2,7 @@
 import type { Redis } from "ioredis";
 import type { Address, PoolConfig } from "../../config/model.js";
 import { poolDatabases, scanKeys } from "../keyspace.js";
-import { hasAddress } from "../layout.js";
+import { hasAddress, named } from "../layout.js";
 import type { PoolView } from "./pool-view.js";
 
 /** Two caches may share a database and be cleaned together, but keys can be moved for one pool only. */
@@ -10,8 +10,10 @@ type Purpose = "clean" | "move";
 
 function siblingsOn(view: PoolView, address: Address): PoolConfig[] {
   return view.siblings.filter(
-    ({ name, servers }) =>
-      hasAddress(servers, address) || view.host.ledger.pool(name).outages.some(({ spare }) => spare === address),
+    ({ name, servers, sentinels }) =>
+      hasAddress(servers, address) ||
+      (sentinels && view.config.sentinels && named(servers, address)) ||
+      view.host.ledger.pool(name).outages.some(({ spare }) => spare === address),
   );
 }
 

@@ -23,6 +23,8 @@ export interface FailoverHost extends SourceHost {
   config(): Config;
   /** The key hash of the named plugin. */
   hash(plugin: string): Promise<KeyHash | undefined>;
+  /** For a pool whose layouts hold names in place of addresses: where one lives now. */
+  resolve?(name: string): Promise<Address>;
   /** A login from a URL that the config has had, or is about to have. */
   login(address: Address): Endpoint | undefined;
 }
@@ -35,6 +37,8 @@ export class PoolView {
   discovered: ServerConfig[] = [];
   /** The revision that all workers of this proxy have settled on. */
   follows = 0;
+  /** Goes up whenever `host.resolve` may give other answers. */
+  relocations = 0;
   /** Spares whose last flush failed: a failover does not wait for the next try. */
   readonly flushRefused = new Set<Address>();
 
@@ -85,7 +89,8 @@ export class PoolView {
     });
   }
 
-  connect(address: Address, options: OpenOptions): Promise<Redis> {
+  async connect(place: Address, options: OpenOptions): Promise<Redis> {
+    const address = (await this.host.resolve?.(place)) ?? place;
     const known = [...this.discovered, ...this.config.servers, ...this.config.replacement_hosts];
     const endpoint = known.find((other) => other.address === address) ?? this.host.login(address) ?? { address };
     return openConnection(endpoint, poolAccess(this.config), { signal: this.closer.signal, ...options });

@@ -5,6 +5,9 @@ import { owners, routesOf } from "../layout.js";
 import type { ServerRoute } from "../snapshot.js";
 import type { Layout, Outage } from "../state/schema.js";
 
+/** Before its name, this stands for the address of a server that has none at the moment. */
+export const UNKNOWN_PLACE = "the unknown address of ";
+
 export interface Side {
   rule: PlacementRule;
   members: ServerRoute[];
@@ -17,7 +20,8 @@ export function sideOf(layout: Layout, outages: Outage[]): Side {
 /** Where a key lives in one layout. Keys move between addresses: a server that is only renamed keeps its own. */
 export function addressFinder({ rule, members }: Side): (key: Buffer) => Address {
   const placement = createPlacement(rule, owners({ servers: members }));
-  return (key) => members[placement.locate(key, 0, key.length)].address;
+  const addresses = members.map(({ name, address }) => address || UNKNOWN_PLACE + name);
+  return (key) => addresses[placement.locate(key, 0, key.length)];
 }
 
 export function addressesOf(...sides: Side[]): Address[] {

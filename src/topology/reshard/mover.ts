@@ -15,12 +15,11 @@ import { fingerprint } from "../layout.js";
 import type { MoveState, PoolState } from "../state/schema.js";
 import { addressesOf, addressFinder, sideOf } from "./journeys.js";
 import { rollCall } from "./roll-call.js";
-import { fenceOf, groupBy, Transfer } from "./transfer.js";
+import { fenceOf, groupBy, TRANSFER_TIMEOUT, Transfer } from "./transfer.js";
 
 /** Longer than a dead proxy's lease, and shorter than workers hold a command. */
 const CONFIRM_TIMEOUT = 10_000;
 const CHECKPOINT_INTERVAL = 250;
-const TRANSFER_TIMEOUT = 60_000;
 /** Keys moved in one go; clients get the event loop and the servers in between. */
 const SLICE = 100;
 const MAX_SUPERSEDED = 32;
@@ -51,6 +50,7 @@ class Pass {
   private readonly transfer: Transfer;
   private readonly basis: string;
   private readonly progress: Pick<MoveState, "moved" | "finished" | "position">;
+  private readonly relocations: number;
   private savedAt = 0;
   private dueAt = 0;
 
@@ -60,6 +60,7 @@ class Pass {
   ) {
     const { signal } = this.closer;
     setMaxListeners(0, signal);
+    this.relocations = view.relocations;
     this.basis = Pass.basisOf(view.state);
     this.progress = { moved: move.moved, finished: [...move.finished], position: move.position };
     this.transfer = new Transfer({
@@ -74,7 +75,8 @@ class Pass {
   }
 
   private get isCurrent(): boolean {
-    return Pass.basisOf(this.view.state) === this.basis && this.view.host.ledger.leads(this.view.config.name);
+    const { state, relocations, host, config } = this.view;
+    return Pass.basisOf(state) === this.basis && relocations === this.relocations && host.ledger.leads(config.name);
   }
 
   async run(): Promise<void> {

@@ -57,10 +57,9 @@ export function reshardStatus(view: PoolView): ReshardStatus {
 }
 
 function obstacle(view: PoolView, state: PoolState, to: Layout): string | undefined {
-  const { copies, hash_plugin, discovery } = view.config;
+  const { copies, hash_plugin } = view.config;
   const from = homeOf(view, state);
   if (state.move) return `its keys are on their way to ${namesOf(state.move.to)}; let that move finish first`;
-  if (discovery) return "its servers come from discovery; list them under servers instead";
   if (copies) return "a pool with copies heals by reads; reload it instead";
   if (hash_plugin) return "the stored layout cannot describe a plugin's hash; reload it instead";
   if ([from, to].some(({ rule }) => rule.distribution === "random")) return "with random, no key has an owner";
@@ -191,7 +190,7 @@ export async function startReshard(view: PoolView, to: Layout, options: ReshardO
 /** Takes the layout into use and gives up the keys that lie elsewhere. */
 export async function switchLayout(view: PoolView, to: Layout): Promise<ReshardStatus> {
   await view.update((state) => {
-    if (state.move || view.config.discovery) check(view, state, to);
+    if (state.move) check(view, state, to);
     applyLayout(state, to);
     state.abandoned = undefined;
   });

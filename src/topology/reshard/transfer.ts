@@ -11,12 +11,17 @@
  * MIGRATE would do this in one step, but it blocks the server that sends: two servers that send to each other, as
  * they do when the distribution changes, would stall until its timeout. It also needs servers to reach each other.
  */
+import { createHash } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
 import type { ChainableCommander, Redis } from "ioredis";
 import type { Address } from "../../config/model.js";
-import { isAnswer, messageOf } from "../connection.js";
+import { isAnswer, messageOf, unlessAnswer } from "../connection.js";
 
 const [BATCH_KEYS, BATCH_BYTES] = [100, 8 * 1024 * 1024];
 const MAX_ATTEMPTS = 200;
+const CLAIM_POLL = 50;
+/** For one reply on a connection that carries keys. */
+export const TRANSFER_TIMEOUT = 60_000;
 
 interface Parcel {
   key: Buffer;
@@ -67,6 +72,8 @@ export class Transfer {
   /** Keys that wait for one database of a new owner. WATCH is per connection, so its batches take turns. */
   private readonly lanes = new Map<string, Parcel[]>();
 
+  private readonly large = new Map<string, Promise<boolean | Error>>();
+
   constructor(private readonly options: TransferOptions) {}
 
   /** Resolves once none of the keys is at `from`, with how many this call copied. */
@@ -76,7 +83,8 @@ export class Transfer {
       const outcomes = keys.flatMap((key, index) => {
         const size = sizes[index];
         if (size === null) return [];
-        return new Promise<boolean | Error>((settle) => this.enqueue(to, db, { key, from, size, settle }));
+        const send = () => new Promise<boolean | Error>((settle) => this.enqueue(to, db, { key, from, size, settle }));
+        return size > BATCH_BYTES ? this.sendOnce(from, db, key, send) : send();
       });
       let copied = 0;
       for (const outcome of await Promise.all(outcomes)) {
@@ -92,6 +100,34 @@ export class Transfer {
   async touchFence(address: Address): Promise<void> {
     const { db, key } = this.options.fence;
     await (await this.connection("from", address, db)).multi().set(key, "").del(key).exec();
+  }
+
+  /**
+   * Everyone who wants a large key would copy it, and each copy stalls both servers. So the one who does names a
+   * connection after it, and the others wait while CLIENT LIST shows that name. This only saves work, leaves no key
+   * behind, and ends with its process.
+   */
+  private sendOnce(from: Address, db: number, key: Buffer, send: () => Promise<boolean | Error>) {
+    const name = `keyloom:moving:${db}:${createHash("sha1").update(key).digest("hex")}`;
+    const claimAndSend = async () => {
+      const redis = await this.options.connect(from, db);
+      try {
+        for (let waited = 0; waited < TRANSFER_TIMEOUT; waited += CLAIM_POLL) {
+          if (!(await redis.exists(key))) return false;
+          const asked = results(redis.pipeline().client("LIST").client("SETNAME", name));
+          const [clients] = await asked.catch(unlessAnswer([""]));
+          if (!String(clients).includes(name)) break;
+          await redis.client("SETNAME", "");
+          await sleep(CLAIM_POLL);
+        }
+        return await send();
+      } finally {
+        redis.disconnect();
+      }
+    };
+    const sending = this.large.get(name) ?? claimAndSend().finally(() => this.large.delete(name));
+    this.large.set(name, sending);
+    return sending;
   }
 
   private connection(role: "from" | "to", address: Address, db: number): Promise<Redis> {
