@@ -3,10 +3,18 @@ import type { ClusterShard } from "./map.js";
 /** A shard's seat gives its name and its index. An empty seat keeps the indexes behind it, which SCAN cursors hold. */
 export type Seats = (ClusterShard | undefined)[];
 
-/** The start of its widest range, which the move of a few slots does not change much. */
+/** The middle one of its slots, which the move of a few does not change much. */
 function homeSlot({ ranges }: ClusterShard): number {
-  const [widest] = [...ranges].sort((a, b) => b[1] - b[0] - (a[1] - a[0]));
-  return widest?.[0] ?? Number.MAX_SAFE_INTEGER;
+  let before = Math.floor((slotCount(ranges) - 1) / 2);
+  for (const [first, last] of ranges) {
+    if (first + before <= last) return first + before;
+    before -= last - first + 1;
+  }
+  return Number.MAX_SAFE_INTEGER;
+}
+
+export function slotCount(ranges: ClusterShard["ranges"]): number {
+  return ranges.reduce((sum, [first, last]) => sum + last - first + 1, 0);
 }
 
 const owns = ({ ranges }: ClusterShard, slot: number) => ranges.some(([first, last]) => first <= slot && slot <= last);

@@ -7,7 +7,7 @@ import { type Outline, ReplicatedSource } from "../polling/replicated-source.js"
 import type { SlotRange } from "../snapshot.js";
 import { reachedAt } from "./announced.js";
 import { type ClusterShard, readMap } from "./map.js";
-import { reseat, type Seats } from "./seats.js";
+import { reseat, type Seats, slotCount } from "./seats.js";
 
 /** The poll while there is no map, or a primary is down and a failover may come at any moment. */
 const EAGER_REFRESH = 200;
@@ -43,9 +43,7 @@ export class ClusterSource extends ReplicatedSource {
   }
 
   protected shares(): number[] {
-    return this.seats.map(
-      (shard) => (shard?.ranges ?? []).reduce((sum, [first, last]) => sum + last - first + 1, 0) / SLOT_COUNT,
-    );
+    return this.seats.map((shard) => slotCount(shard?.ranges ?? []) / SLOT_COUNT);
   }
 
   protected watch(): void {
