@@ -1,0 +1,70 @@
+import { outsideNamespace, walkInTransaction } from "../../errors/cache.js";
+import { SYNTAX } from "../../errors/redis.js";
+import { elements, isAggregate, text } from "../../resp/decode.js";
+import { array, OK } from "../../resp/encode.js";
+import { Request, succeeded } from "../request.js";
+import type { Route } from "../route.js";
+import type { Services } from "../sharding/context.js";
+import { countKeys, randomKey, walk } from "../walk.js";
+import { addPrefix, removePrefix } from "./names.js";
+
+/** The servers would answer these for every namespace, so they are made of SCAN. */
+const WALKS = new Set(["dbsize", "randomkey", "flushdb", "flushall"]);
+
+/** `key_prefix`: keeps a client's keys and channels under the prefix of its user or pool. */
+export class NamespaceRoute implements Route {
+  private readonly commands: { value: number };
+  private readonly refusals: { value: number };
+
+  constructor(
+    private readonly services: Services,
+    private readonly next: Route,
+  ) {
+    this.commands = services.figures.counter("namespace_commands");
+    this.refusals = services.figures.counter("namespace_refusals");
+  }
+
+  async run(request: Request): Promise<Buffer> {
+    const { prefix } = request.caller;
+    if (prefix === undefined) return this.next.run(request);
+    this.commands.value++;
+    const { batch, def } = request;
+    const refusal = refusalOf(request);
+    if (refusal !== undefined) {
+      this.refusals.value++;
+      return refusal;
+    }
+    if (WALKS.has(def.name)) return request.exclusive(() => this.walk(request));
+    if (batch === undefined) return removePrefix(request, await this.next.run(addPrefix(request, prefix)), prefix);
+    const reply = await this.next.run(request.transaction(batch.map((part) => addPrefix(part, prefix))));
+    return isAggregate(reply) ? array(elements(reply).map((item, at) => removePrefix(batch[at], item, prefix))) : reply;
+  }
+
+  private async walk(request: Request): Promise<Buffer> {
+    const { name } = request.def;
+    if (name === "dbsize") return countKeys(this, request);
+    if (name === "randomkey") return randomKey(this, request);
+    if (request.argc > 2 || (request.argc === 2 && !/^a?sync$/.test(request.word(1)))) return SYNTAX;
+    for (const db of name === "flushall" ? await this.databases(request) : [request.db]) {
+      const { caller, seq, protocol, arrivedAt } = request;
+      const there = Request.of({ caller, seq, protocol, db, arrivedAt }, ["FLUSHDB"]);
+      for await (const keys of walk(this, there))
+        if (keys.length > 0) succeeded(await this.run(there.with(["UNLINK", ...keys])));
+    }
+    return OK;
+  }
+
+  /** Those that hold any key, as clients number them. */
+  private async databases(request: Request): Promise<Set<number>> {
+    if (this.services.fleet.config.redis_db !== 0) return new Set([0]);
+    const info = text(succeeded(await this.next.run(request.derive("INFO", "keyspace"))));
+    return new Set([0, request.db, ...Array.from(info.matchAll(/^db(\d+):/gm), (match) => Number(match[1]))]);
+  }
+}
+
+function refusalOf(request: Request): Buffer | undefined {
+  if ((request.batch ?? [request]).some(({ def }) => def.name === "swapdb"))
+    return outsideNamespace({ command: "SWAPDB" });
+  const walker = request.batch?.find(({ def }) => WALKS.has(def.name));
+  return walker && walkInTransaction({ command: walker.def.title });
+}
