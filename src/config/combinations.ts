@@ -37,6 +37,7 @@ const CONFLICTS: [feature: Feature, excluded: Feature[], reason: string][] = [
   ["copies", ["cluster", "sentinels"], "those servers are already replicated"],
   ["copies", FAILOVER, "the other copies stand in for a server that is down"],
   ["copies", ["near_cache", "next_level", "backup_pool"], "it would bypass the versions that copies compare"],
+  ["next_level", ["backup_pool"], "a write that the backup took would leave the next level behind"],
   ["near_cache", ["read_from"], "a lagging replica could refill the cache with a value that was just invalidated"],
 ];
 
@@ -61,6 +62,19 @@ function checkFeatures(pool: PoolConfig): void {
     const key = (["copies", "near_cache"] as const).find((feature) => pool[feature]);
     if (key) fail("cannot go with distribution: random, under which a key has no owner; choose another one", key);
   }
+}
+
+/** Half a tag, or an empty one, would take the place of the hash tags in clients' keys. */
+function checkNamespaces({ key_prefix, users, hash_tag, listen }: PoolConfig): void {
+  const [open, close] = hash_tag;
+  const check = (prefix: string | undefined, ...path: KeyPath) => {
+    const at = open === undefined ? -1 : (prefix ?? "").indexOf(open);
+    if (at < 0 || (prefix ?? "").indexOf(close, at + 1) > at + 1) return;
+    fail(`has ${quote(open)} but no whole hash tag, so keys' own tags would stop working; remove it`, ...path);
+  };
+  check(key_prefix, "key_prefix");
+  for (const [index, user] of users.entries()) check(user.key_prefix, "users", index, "key_prefix");
+  if (key_prefix && !listen) fail("applies to a pool's own clients; move it to the pool that listens", "key_prefix");
 }
 
 function checkServers(pool: PoolConfig): void {
@@ -88,6 +102,13 @@ function checkServers(pool: PoolConfig): void {
     if (!servers.some((server) => server.address === address)) return;
     fail(`${address} is already one of the servers; a spare must be a separate Redis`, "replacement_hosts", index);
   });
+  if (copies) {
+    refuseRepeats(
+      servers.map(({ address }) => address),
+      "servers",
+      "address of a copy",
+    );
+  }
   if (copies && copies.write_quorum > copies.count) {
     fail(`is more than the ${copies.count} copies; lower it`, "copies", "write_quorum");
   }
@@ -164,6 +185,7 @@ export function checkCombinations(config: Config): void {
       if (!/^\P{Cc}+$/u.test(pool.name)) fail("a pool's name cannot be empty or hold control characters; rename it");
       checkFeatures(pool);
       checkServers(pool);
+      checkNamespaces(pool);
       refuseRepeats(
         pool.users.map(({ name }) => name),
         "users",

@@ -52,7 +52,12 @@ export const copyUnavailable = proxyError(
 
 export const badVersion = proxyError(
   "The version of PROXY VSET is not a whole number in range.",
-  "ERR the version must be an integer from 1 to 9007199254740991, such as the time in microseconds",
+  "ERR the version must be an integer from 1 to 9223372036854775807, such as the time in microseconds",
+);
+
+export const reservedKey = proxyError(
+  "In a pool with `copies`, a key has the prefix under which tombstones are stored.",
+  ({ prefix }: { prefix: string }) => `ERR keys that start with ${prefix} are kept for the proxy; choose another name`,
 );
 
 export const newerLayout = proxyError(

@@ -24,7 +24,8 @@ const CLEAR_NEAR_CACHE = "near_cache.clear";
 export function withCaches(context: ChainContext, inner: Chain): Chain {
   const { config, services } = context;
   const { copies, near_cache, next_level } = config;
-  if (copies) return { route: inKeyOrder(new CopiesRoute(new Replicas(services, copies), inner.route)), fast: undefined };
+  if (copies)
+    return { route: inKeyOrder(new CopiesRoute(new Replicas(services, copies), inner.route)), fast: undefined };
   const chain = near_cache ? withNearCache(context, near_cache, inner) : inner;
   if (!next_level) return chain;
   const next = context.pool(next_level.pool).route;
@@ -47,7 +48,10 @@ export function withOuterRoutes(context: ChainContext, inner: Chain): Chain {
   const warmers = partsFor(plugins, "warmers", config);
   const { route } = chain;
   context.answer(LIST_WARMERS, () => warmers.map(({ part }) => part.interval ?? 0));
-  context.answer(RUN_WARMER, (index: number) => warmers[index] && warm(warmers[index], calls, route, config.key_prefix));
+  context.answer(
+    RUN_WARMER,
+    (index: number) => warmers[index] && warm(warmers[index], calls, route, config.key_prefix),
+  );
 
   const loaders = partsFor(plugins, "loaders", config);
   if (loaders.length > 0) {

@@ -14,7 +14,7 @@ import { withMoves } from "./move-routes.js";
 /** Another pool in the same worker. */
 export interface PoolHandle {
   services: Services;
-  /** Its whole chain, as it is at the time of each call. */
+  /** Its chain as it is at the time of each call, less the routes that are for its own clients. */
   route: Route;
 }
 
@@ -33,7 +33,7 @@ export interface ChainContext {
 }
 
 /** Builds a pool's routes, innermost first. A feature that is not configured adds nothing. */
-export function buildChain(context: ChainContext): Chain {
+export function buildChain(context: ChainContext): { chain: Chain; forOtherPools: Route } {
   const { config, services } = context;
   const { fleet, courier } = services;
   const plain = new OwnerRoute(fleet, courier);
@@ -43,6 +43,6 @@ export function buildChain(context: ChainContext): Chain {
   let route: Route = new ShardingRoute(services, owner);
   if (config.servers.length === 0) route = new AwaitServersRoute(fleet, route);
   let chain: Chain = { route, fast: owner === plain ? "direct" : undefined };
-  for (const wrap of [withMoves, withCaches, withOtherPools, withOuterRoutes]) chain = wrap(context, chain);
-  return chain;
+  for (const wrap of [withMoves, withCaches, withOtherPools]) chain = wrap(context, chain);
+  return { chain: withOuterRoutes(context, chain), forOtherPools: chain.route };
 }

@@ -72,7 +72,7 @@ export class Engine implements WorkerApi {
     const { rerouted, moved } = pool.fleet.apply(snapshot);
     pool.followFleet();
     const affected = this.affectedBy(name).map((runtime) => runtime.pool);
-    const settled = rerouted || moved ? affected.map((each) => each.settle()) : [];
+    const settled = affected.map((each) => (rerouted || moved ? each.settle() : each.settled()));
     for (const each of affected) each.pause(false);
     await Promise.all(settled);
   }
@@ -132,8 +132,8 @@ export class Engine implements WorkerApi {
   }
 
   private handle(name: string): PoolHandle {
-    const { pool } = this.runtime(name);
-    return { services: pool.services, route: { run: (request) => pool.route.run(request) } };
+    const runtime = this.runtime(name);
+    return { services: runtime.pool.services, route: { run: (request) => runtime.forOtherPools.run(request) } };
   }
 
   private retire(name: string, runtime: PoolRuntime): void {

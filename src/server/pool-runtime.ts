@@ -9,6 +9,7 @@ import type { Plugin } from "../plugins/types.js";
 import { Figures } from "../routes/figures.js";
 import { type AudienceQuestion, Hub } from "../routes/pubsub/hub.js";
 import type { Kind } from "../routes/pubsub/kinds.js";
+import type { Route } from "../routes/route.js";
 import { ChangeWatcher } from "../routes/sharding/change-watcher.js";
 import type { AskPeers, Services } from "../routes/sharding/context.js";
 import { Courier } from "../routes/sharding/courier.js";
@@ -38,6 +39,7 @@ export class PoolRuntime {
   readonly pool: Pool;
   /** Its routes send commands to other pools. */
   usesOthers = false;
+  forOtherPools!: Route;
   private readonly answers: Map<string, Answer>;
   private readonly logger: Logger;
   private closers: (() => void)[] = [];
@@ -95,7 +97,7 @@ export class PoolRuntime {
     const closers: (() => void)[] = [];
     this.closers = closers;
     this.usesOthers = false;
-    const chain = buildChain({
+    const { chain, forOtherPools } = buildChain({
       config,
       top,
       plugins,
@@ -108,6 +110,7 @@ export class PoolRuntime {
       answer: (topic, handler) => this.answers.set(topic, handler),
       onClose: (close) => closers.push(close),
     });
+    this.forOtherPools = forOtherPools;
     this.gate = config.tls && new TlsGate(config.tls, this.logger);
     this.pool.configure(config, chain);
     return () => {

@@ -87,7 +87,9 @@ const HANDLERS: Record<string, Handler | undefined> = {
   mset: async (replicas, request) =>
     request.argc % 2 === 0
       ? wrongArity("mset")
-      : writeEach(request, (at) => replicas.write(request, request.arg(at), request.arg(at + 1), FOREVER).then(() => OK)),
+      : writeEach(request, (at) =>
+          replicas.write(request, request.arg(at), request.arg(at + 1), FOREVER).then(() => OK),
+        ),
   del: remove,
   unlink: remove,
   expire: expiring("ex"),

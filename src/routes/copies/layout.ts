@@ -36,7 +36,11 @@ export class Copy {
   static of(version: bigint, value: Buffer | undefined, expiresAt: number): Copy {
     const stamp = Buffer.alloc(STAMP_SIZE);
     stamp.writeBigUInt64BE(version, VERSION);
-    if (value !== undefined) createHash("sha1").update(value).digest().copy(stamp, DIGEST, 0, RETIMED - DIGEST);
+    if (value !== undefined)
+      createHash("sha1")
+        .update(value)
+        .digest()
+        .copy(stamp, DIGEST, 0, RETIMED - DIGEST);
     stamp.writeBigUInt64BE(BigInt(expiresAt), EXPIRY);
     return new Copy(stamp, value);
   }

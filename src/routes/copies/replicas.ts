@@ -77,7 +77,8 @@ export class Replicas {
     const { answers, failures } = await this.poller.poll(shards, command, { needed: quorum });
     if (answers.length >= quorum) return newestOf(answers.map(({ reply }) => parseCopy(reply)));
     this.services.figures.counter("copies_quorum_failures").value++;
-    if (answers.length === 0) throw new ReplyError(failures.find((reply) => isErrorOf(reply, "INDOUBT ")) ?? failures[0]);
+    if (answers.length === 0)
+      throw new ReplyError(failures.find((reply) => isErrorOf(reply, "INDOUBT ")) ?? failures[0]);
     const cause = failures.length > 0 ? text(failures[0]) : "the pool has too few servers";
     throw new ReplyError(quorumMissed({ confirmed: answers.length, quorum, cause }));
   }

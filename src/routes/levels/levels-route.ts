@@ -179,5 +179,7 @@ function lifeOf(pttl: Buffer): number {
 
 function isOverwrite(request: Request): boolean {
   const { name } = request.def;
-  return OVERWRITES.has(name) && (name !== "set" || request.args(3).every((_, at) => !CONDITIONS.has(request.word(3 + at))));
+  return (
+    OVERWRITES.has(name) && (name !== "set" || request.args(3).every((_, at) => !CONDITIONS.has(request.word(3 + at))))
+  );
 }

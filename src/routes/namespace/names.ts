@@ -78,7 +78,8 @@ const STRIPPERS: Record<string, Stripper | undefined> = {
 export function removePrefix(request: Request, reply: Buffer, prefix: Buffer): Buffer {
   if (isErrorOf(reply, "NOGROUP")) {
     const message = request.keys.reduce(
-      (shown, key) => shown.split(`'${prefix.toString("latin1")}${key.toString("latin1")}'`).join(`'${key.toString("latin1")}'`),
+      (shown, key) =>
+        shown.split(`'${prefix.toString("latin1")}${key.toString("latin1")}'`).join(`'${key.toString("latin1")}'`),
       text(reply, "latin1"),
     );
     return error(message, "latin1");

@@ -33,7 +33,8 @@ export class NearCacheRoute implements Route {
     const pass = shortcutOf(inner);
     const { store, hits } = cache;
     this.shortcut = (caller, def, bytes, start, end, bounds, argc) => {
-      if (!prefixes.coverAny(def, bytes, start, bounds, argc)) return pass(caller, def, bytes, start, end, bounds, argc);
+      if (!prefixes.coverAny(def, bytes, start, bounds, argc))
+        return pass(caller, def, bytes, start, end, bounds, argc);
       if (CACHED[def.index] === 0)
         return def.writes || def.name === "mget" ? undefined : pass(caller, def, bytes, start, end, bounds, argc);
       if (!this.serves(caller)) return undefined;

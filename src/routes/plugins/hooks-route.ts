@@ -49,7 +49,8 @@ export class HooksRoute implements Route {
 
   async run(request: Request): Promise<Buffer> {
     const earlier = this.resumed.get(request);
-    const steps = earlier ?? (request.batch ?? [request]).map((part) => ({ hooks: this.hooksOn(part.def), request: part }));
+    const steps =
+      earlier ?? (request.batch ?? [request]).map((part) => ({ hooks: this.hooksOn(part.def), request: part }));
     if (steps.every(({ hooks }) => hooks.length === 0)) return this.next.run(request);
 
     // The client's later commands are held until this one is on its way, since a hook may give it any key.
@@ -151,10 +152,13 @@ export class HooksRoute implements Route {
 
 function judge(request: Request, verdict: Verdict): Partial<Step> & { refusal?: string } {
   const is = (key: string) => typeof verdict === "object" && key in verdict;
-  if (!["refuse", "reply", "args"].some(is)) throw new Error("it must return nothing, or one of args, reply and refuse");
+  if (!["refuse", "reply", "args"].some(is))
+    throw new Error("it must return nothing, or one of args, reply and refuse");
   if ("refuse" in verdict) return { refusal: String(verdict.refuse) };
   if ("reply" in verdict) return { reply: encodeReply(verdict.reply, request.protocol) };
-  const rewritten = request.with(verdict.args.map((arg) => (typeof arg === "number" ? arg : bytesOf(arg, "an argument"))));
+  const rewritten = request.with(
+    verdict.args.map((arg) => (typeof arg === "number" ? arg : bytesOf(arg, "an argument"))),
+  );
   const { def, argc } = rewritten;
   if (def === UNKNOWN || !def.accepts(argc) || (def !== request.def && NOT_REWRITABLE.has(def.shape)))
     throw new Error("its args are not a command that the servers can be given");
