@@ -5,7 +5,7 @@ import { callsOf, slotOf, startCluster } from "../support/cluster.js";
 import { startRelay } from "../support/cut.js";
 import { freePort } from "../support/redis.js";
 import { until } from "../support/wait.js";
-import { errorOf, nodesOf, range, repeat, scanAll, startMain } from "./support.js";
+import { errorOf, listen, nodesOf, range, repeat, scanAll, startMain } from "./support.js";
 
 let cluster;
 let proxy;
@@ -213,8 +213,19 @@ test("address_map replaces announced addresses, in the map and in redirects", as
   const migration = await cluster.migrate(key, cluster.primaries[0], cluster.primaries[2]);
   expect(await client.call("SET", key, 1)).toBe("OK");
   await migration.finish();
-  const [first, , third] = await nodesOf(client, "address");
-  expect([first, third]).toEqual([`localhost:${cluster.primaries[0].port}`, relay.address]);
+  const reached = cluster.nodes.map(({ port }, index) => (index === 2 ? relay.address : `localhost:${port}`));
+  expect((await nodesOf(client, "address")).sort()).toEqual(reached.sort());
+});
+
+test("a reload under load changes the settings of a Cluster pool with no error", async () => {
+  const running = await startMain({ cluster: cluster.seeds });
+  const client = await running.raw();
+  const stop = repeat(async (count) => expect(await client.call("INCR", "reloaded")).toBe(count + 1));
+  for (const read_from of ["nearest", "primary"]) {
+    await running.proxy.reload({ pools: { main: { listen, cluster: [cluster.seeds[2]], read_from } } });
+    await until(async () => (await (await running.raw()).call("GET", "reloaded")) !== null);
+  }
+  expect(String(await stop())).toBe(await client.call("GET", "reloaded"));
 });
 
 test("a Cluster without CLUSTER SHARDS is read through CLUSTER SLOTS", async () => {

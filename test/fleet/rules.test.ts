@@ -1,0 +1,54 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { internalCaller } from "../../src/routes/caller.js";
+import { Lane } from "../../src/routes/fleet/lane.js";
+import { originOf, Request } from "../../src/routes/request.js";
+import { reseat } from "../../src/topology/cluster/seats.js";
+import { readable } from "../../src/topology/polling/health.js";
+
+const [RAN, REFUSED] = [Buffer.from("+OK\r\n"), Buffer.from("-CLUSTERDOWN\r\n")];
+
+test("whichever attempts a server refuses, writes to a key run in order, once, and are answered truly", async () => {
+  const steps = fc.array(fc.tuple(fc.constantFrom("a", "b"), fc.boolean()), { maxLength: 200 });
+  const property = fc.asyncProperty(steps, fc.array(fc.boolean(), { maxLength: 200 }), async (writes, refusals) => {
+    const ran = { a: [], b: [] };
+    const driver = {
+      patience: 60_000,
+      destination: () => undefined,
+      async send({ request }) {
+        if (refusals.shift()) return REFUSED;
+        ran[request.text(1)].push(request.integer(2));
+        return RAN;
+      },
+      judge: (_trip, _shard, reply) => (reply === RAN ? reply : { later: false }),
+    };
+    const lane = new Lane(driver, () => {});
+    const pending = [];
+    for (const [index, [key, yields]] of writes.entries()) {
+      pending.push(lane.run(Request.of(originOf(internalCaller()), ["SET", key, index])));
+      if (yields) await Promise.resolve();
+    }
+    const replies = await Promise.all(pending);
+    const acknowledged = (key) => [...writes.keys()].filter((at) => writes[at][0] === key && replies[at] === RAN);
+    expect(ran).toEqual({ a: acknowledged("a"), b: acknowledged("b") });
+  });
+  await fc.assert(property, { seed: 5, numRuns: 200 });
+});
+
+test("shards keep their seats when a replica is promoted, a shard leaves and another joins", () => {
+  const shard = (id, ranges, ...replicas) => ({ primary: { id }, ranges, replicas: replicas.map((id) => ({ id })) });
+  const ids = (seats) => seats.map((seat) => seat?.primary.id);
+  const first = reseat([], [shard("c", [[200, 299]]), shard("a", [[0, 99]], "a2"), shard("b", [[100, 199]])]);
+  expect(ids(first)).toEqual(["a", "b", "c"]);
+  const second = reseat(first, [shard("c", [[100, 299]]), shard("a2", [[0, 99]])]);
+  expect(ids(second)).toEqual(["a2", undefined, "c"]);
+  expect(ids(reseat(second, [shard("d", []), ...second.filter(Boolean)]))).toEqual(["a2", "d", "c"]);
+});
+
+test("nearest leaves out far replicas, and both modes leave out those of another primary", () => {
+  const at = (roundTrip, history = "h") => ({ roundTrip, history, inSync: true });
+  const replicas = Object.entries({ near: at(1), far: at(30), astray: at(1, "old") });
+  expect(readable("prefer-replica", at(1), replicas)).toEqual(["far", "near"]);
+  expect(readable("nearest", at(30), replicas)).toEqual(["near"]);
+  expect(readable("nearest", at(1), replicas.slice(1))).toEqual([]);
+});
