@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Redis } from "ioredis";
 
-const SETTLE_TIMEOUT = 20_000;
+export const SETTLE_TIMEOUT = 60_000;
 
 /** A loopback connection that never reconnects, queues or sends a command again. */
 export async function connect(port, { onError = () => {}, ...options } = {}) {

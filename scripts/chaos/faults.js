@@ -3,7 +3,7 @@
  * its entry in the history.
  */
 import { setTimeout as sleep } from "node:timers/promises";
-import { call, until } from "./connect.js";
+import { call, SETTLE_TIMEOUT, until } from "./connect.js";
 import { replicated } from "./fleets/server.js";
 import { entryOf } from "./fleets/standalone.js";
 import { now } from "./history.js";
@@ -132,7 +132,7 @@ async function move({ fleet, proxies, pool, random, note, logs }, interrupt) {
   }
   await until(async () => {
     const attempt = run();
-    const timer = setTimeout(attempt.kill, 20_000);
+    const timer = setTimeout(attempt.kill, SETTLE_TIMEOUT);
     const { code } = await attempt.exit.finally(() => clearTimeout(timer));
     if (code !== 0) throw new Error(attempt.output());
     return true;

@@ -58,7 +58,6 @@ export function soak(names, { seed, minutes, seconds }, report) {
       samples.push(sample);
       const title = `round ${count} ${name}, ${sample.megabytes} MB, ${sample.descriptors} descriptors`;
       report.add(title, { history, violations: check(history, kind.promise), settings: fleet.settings });
-      if (history.failure) break;
       await empty(fleet);
     }
     return checkFlat(samples);

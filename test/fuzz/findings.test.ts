@@ -1,0 +1,18 @@
+import { expect, test } from "vitest";
+import { ConfigError } from "../../src/config/error.js";
+import { loadConfig } from "../../src/config/load.js";
+import { writeConfig } from "../support/cli.js";
+
+const POOL = "pools:\n  main:\n    listen: 1\n    servers: [a:1]\n";
+
+test.each(["dead_reads", "remove_timeout", "backend_tls", "preconnect"])(
+  "a map with a key named toString, given for %s, is a config error",
+  (key) => {
+    expect(() => loadConfig(writeConfig(`${POOL}    ${key}: { toString: x }\n`))).toThrow(ConfigError);
+  },
+);
+
+test("a file with 20,000 aliases is read to its end", () => {
+  const file = writeConfig(`${POOL}    hash: &a md5\n    deny_commands: [${"*a,".repeat(20_000)}]\n    wrong: 1\n`);
+  expect(() => loadConfig(file)).toThrow(/wrong/);
+});
