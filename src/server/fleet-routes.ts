@@ -37,7 +37,7 @@ function withMirror({ config, services, pool }: ChainContext, inner: Chain): Cha
   const shadow = new Shadow(target.route, services.figures);
   const route = new MirrorRoute(config.mirror, shadow, target.services.scripts, inner.route);
   const fast = fastUnless(
-    inner.fast,
+    inner,
     (def, bytes, start, end) => route.copies(def.writes) && route.samples(bytes, start, end),
   );
   return { route, fast };
@@ -68,7 +68,7 @@ function withPrefixes({ config, top, services, pool }: ChainContext, inner: Chai
     }));
   });
   const table = new PrefixTable(home, routes);
-  const fast = fastUnless(inner.fast, (_, bytes, start, end) => table.poolOf(bytes, start, end) !== home);
+  const fast = fastUnless(inner, (_, bytes, start, end) => table.poolOf(bytes, start, end) !== home);
   return { route: new PrefixRoute(table), fast };
 }
 

@@ -6,15 +6,14 @@ import { DiscoverySource } from "../topology/discovery/source.js";
 import type { FailoverHost } from "../topology/failover/pool-view.js";
 import { FailoverSource } from "../topology/failover/source.js";
 import { named } from "../topology/layout.js";
-import { SentinelSource } from "../topology/sentinel/source.js";
 import type { TopologySource } from "../topology/source.js";
 
-/** The source of a pool whose addresses are not in the config: one with `cluster`, `sentinels` or `discovery`. */
+/** The source of a pool whose servers are not in the config: one with `cluster` or `discovery`. */
 export async function openFleetSource(
   pool: PoolConfig,
   host: FailoverHost & { pluginObjects?: unknown[] },
 ): Promise<TopologySource> {
-  if (!pool.discovery) return pool.cluster ? new ClusterSource(pool, host) : new SentinelSource(pool, host);
+  if (!pool.discovery) return new ClusterSource(pool, host);
   return new DiscoverySource(pool.discovery, await FailoverSource.open(pool, host), host, async (name) => {
     const config = host.config();
     const plugin = named(await loadPlugins(config, host.pluginObjects), name);

@@ -94,3 +94,11 @@ test("whole-keyspace commands cover the routed keys, and leave a shared pool's o
   expect(await keysOf(0, 1, 2, 3)).toEqual(["foreign"]);
   expect(await servers[3].call("INFO", "keyspace")).not.toContain("db2");
 });
+
+test("a pool's key_prefix does not hide its routes", async () => {
+  const main = { listen, servers: [servers[0].address], key_prefix: "app:", routes: { "c:": "other" } };
+  const client = await (await startTestProxy({ pools: { main, other: { servers: [servers[3].address] } } })).raw();
+  await client.call("MSET", "k", 1, "c:k", 2);
+  expect([await keysOf(0), await keysOf(3)]).toEqual([["app:k"], ["app:c:k"]]);
+  expect(await scanAll(client)).toEqual(["c:k", "k"]);
+});

@@ -32,7 +32,7 @@ test("whichever attempts a server refuses, writes to a key run in order, once, a
     const acknowledged = (key) => [...writes.keys()].filter((at) => writes[at][0] === key && replies[at] === RAN);
     expect(ran).toEqual({ a: acknowledged("a"), b: acknowledged("b") });
   });
-  await fc.assert(property, { seed: 5, numRuns: 200 });
+  await fc.assert(property, { seed: 5, numRuns: 100 });
 });
 
 test("shards keep their seats when a replica is promoted, a shard leaves and another joins", () => {

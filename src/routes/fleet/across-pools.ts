@@ -6,9 +6,8 @@ import type { Caller } from "../caller.js";
 import { Request, succeeded } from "../request.js";
 import { AGAIN, LEFT, type Route } from "../route.js";
 import { failureOf } from "../sharding/split.js";
+import { countKeys, randomKey, walk } from "../walk.js";
 import type { Destination, PrefixTable } from "./prefix-table.js";
-
-const SCAN_COUNT = 1000;
 
 type Handler = (request: Request) => Promise<Buffer>;
 
@@ -81,23 +80,20 @@ export class AcrossPools implements Route {
     return array((await Promise.all(found)).flat());
   }
 
-  private async *pages(pool: Destination, request: Request): AsyncGenerator<Buffer[]> {
-    let cursor = "0";
-    do {
-      const [next, page] = elements(
-        succeeded(await pool.route.run(request.derive("SCAN", cursor, "COUNT", SCAN_COUNT))),
-      );
-      cursor = text(next);
-      const keys = this.reachable(pool, page);
-      if (keys.length > 0) yield keys;
-    } while (cursor !== "0");
+  /** A pool's SCAN, less the keys that are not routed there. */
+  private scanOf(pool: Destination): Route {
+    return {
+      run: async (request) => {
+        const [next, page] = elements(succeeded(await pool.route.run(request)));
+        return array([next, array(this.reachable(pool, page))]);
+      },
+    };
   }
 
   private async size(request: Request): Promise<Buffer> {
     let total = 0;
     for (const pool of this.table.pools) {
-      if (pool.shared) for await (const keys of this.pages(pool, request)) total += keys.length;
-      else total += number(succeeded(await pool.route.run(request)));
+      total += number(succeeded(await (pool.shared ? countKeys(this.scanOf(pool), request) : pool.route.run(request))));
     }
     return integer(total);
   }
@@ -109,7 +105,8 @@ export class AcrossPools implements Route {
       const key = succeeded(await pool.route.run(request));
       if (isNil(key)) continue;
       if (this.table.poolOf(payload(key)) === pool) return key;
-      for await (const keys of this.pages(pool, request)) return keys[Math.floor(Math.random() * keys.length)];
+      const routed = await randomKey(this.scanOf(pool), request);
+      if (!isNil(routed)) return routed;
     }
     return nil(request.protocol);
   }
@@ -120,8 +117,8 @@ export class AcrossPools implements Route {
       for (const db of request.def.name === "flushall" ? await databasesOf(pool, request) : [request.db]) {
         const { caller, seq, protocol, arrivedAt } = request;
         const there = Request.of({ caller, seq, protocol, arrivedAt, db }, ["SCAN", 0]);
-        for await (const keys of this.pages(pool, there))
-          succeeded(await pool.route.run(there.with(["UNLINK", ...keys.map(payload)])));
+        for await (const keys of walk(this.scanOf(pool), there))
+          if (keys.length > 0) succeeded(await pool.route.run(there.with(["UNLINK", ...keys])));
       }
     }
     return reply;

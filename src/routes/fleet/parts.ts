@@ -2,8 +2,9 @@ import { wrongArity } from "../../errors/redis.js";
 import { elements } from "../../resp/decode.js";
 import { array } from "../../resp/encode.js";
 import type { Request } from "../request.js";
-import { AGAIN, type Chain, FORWARD, type Shortcut } from "../route.js";
+import { AGAIN, type Chain } from "../route.js";
 import { failureOf, partOf, sum } from "../sharding/split.js";
+import { except } from "../shortcuts.js";
 
 /** The indexes of a request's keys by where they go, in order of first appearance. */
 export function keysBy<Place>(request: Request, placeOf: (key: Buffer) => Place): Map<Place, number[]> {
@@ -44,13 +45,11 @@ export async function inParts<Place>(
 type KeyTest = (def: Request["def"], bytes: Buffer, start: number, end: number) => boolean;
 
 /** What is left of the byte-forwarding path when commands with some keys must take the routes. */
-export function fastUnless(inner: Chain["fast"], needsRoutes: KeyTest): Shortcut | undefined {
-  if (inner === undefined) return undefined;
-  return (caller, def, bytes, start, end, bounds, argc) => {
+export function fastUnless(inner: Chain, needsRoutes: KeyTest): Chain["fast"] {
+  return except(inner, (_caller, def, bytes, start, _end, bounds, argc) => {
     const last = def.lastKey < 0 ? argc + def.lastKey : Math.min(def.lastKey, argc - 1);
-    for (let key = def.firstKey; key <= last; key += def.keyStep) {
-      if (needsRoutes(def, bytes, start + bounds[2 * key], start + bounds[2 * key + 1])) return undefined;
-    }
-    return inner === "direct" ? FORWARD : inner(caller, def, bytes, start, end, bounds, argc);
-  };
+    for (let key = def.firstKey; key <= last; key += def.keyStep)
+      if (needsRoutes(def, bytes, start + bounds[2 * key], start + bounds[2 * key + 1])) return true;
+    return false;
+  });
 }

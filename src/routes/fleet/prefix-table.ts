@@ -1,3 +1,4 @@
+import { holdsAt } from "../prefixes.js";
 import type { Route } from "../route.js";
 import type { Services } from "../sharding/context.js";
 
@@ -28,10 +29,7 @@ export class PrefixTable {
   /** Allocates nothing, since the byte-forwarding path asks too. */
   poolOf(bytes: Buffer, start = 0, end = bytes.length): Destination {
     for (const { prefix, pool } of this.entries) {
-      if (prefix.length > end - start) continue;
-      let same = 0;
-      while (same < prefix.length && prefix[same] === bytes[start + same]) same++;
-      if (same === prefix.length) return pool;
+      if (prefix.length <= end - start && holdsAt(bytes, start, prefix)) return pool;
     }
     return this.home;
   }
