@@ -58,7 +58,7 @@ export class Hub implements ListenerHost {
     private readonly fleet: Fleet,
     private readonly askPeers: AskPeers,
   ) {
-    fleet.onChange(() => this.listeners.size > 0 && this.reconcile());
+    fleet.onChange(() => this.reconcile());
   }
 
   /**
@@ -66,6 +66,8 @@ export class Hub implements ListenerHost {
    * in place of that.
    */
   async join(kind: Kind, names: string[], admit: () => void): Promise<Buffer | undefined> {
+    const { fleet } = this;
+    if (fleet.serving.length === 0) await fleet.until(() => fleet.serving.length > 0, fleet.config.timeout);
     const topics = names.map((name) => {
       const topic = this.topics[kind].get(name) ?? { subscribers: new Set(), claims: 0, leaving: 0 };
       this.topics[kind].set(name, topic);

@@ -2,7 +2,7 @@ import type { Shard } from "../../backend/shard.js";
 import { blockTimeIndex } from "../../commands/keys.js";
 import { isServerLost } from "../../errors/backend.js";
 import { UNBLOCKED } from "../../errors/redis.js";
-import { isNil } from "../../resp/decode.js";
+import { isErrorOf, isNil } from "../../resp/decode.js";
 import { nilArray } from "../../resp/encode.js";
 import type { Fleet } from "../../topology/fleet.js";
 import type { StopReason, Wait } from "../caller.js";
@@ -85,7 +85,8 @@ export async function waitOnLease(
   });
   const reply = await sent;
   done = true;
-  lease.release(true);
+  // A primary that is demoted answers UNBLOCKED, and then closes the connection.
+  lease.release(!isErrorOf(reply, "UNBLOCKED"));
   return reply;
 }
 
