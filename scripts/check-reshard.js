@@ -140,9 +140,10 @@ async function run(name, { kill, big: withBig }) {
   const after = await Promise.all(direct.map((server) => server.dbsize()));
   const sum = (numbers) => numbers.reduce((a, b) => a + b);
   assert.ok(Math.min(...surplus) >= 0, "an acknowledged write was lost");
-  // Only a client of the killed proxy may see an error, and the outcome of that one increment is unknown.
-  assert.equal(load.errors.length, kill ? CLIENTS_PER_PROXY : 0, load.errors[0]);
-  assert.ok(sum(surplus) <= load.errors.length, "a write ran twice");
+  // A command on the big key may outwait `timeout`. A client of the killed proxy has one increment in doubt.
+  const errors = load.errors.filter((error) => !(big && error.endsWith("The command was not sent")));
+  assert.equal(errors.length, kill ? CLIENTS_PER_PROXY : 0, errors[0]);
+  assert.ok(sum(surplus) <= errors.length, "a write ran twice");
   assert.equal(sum(after), sum(before), "keys were lost or duplicated");
   assert.equal(after[3], plan.keys, "the new server holds other keys than were planned");
   if (big) assert.deepEqual([atob(plan.bigKeys[0].key), await client.hlen(big)], [big, BIG_FIELDS]);

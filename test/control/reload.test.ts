@@ -53,7 +53,7 @@ test("pools come and go, and a moved listener keeps its clients", async () => {
   expect([load.errors, await (await connectRaw(listen)).call("MGET", "n")]).toEqual([[], load.expected()]);
 });
 
-test.for(["pool", "admin"])("one %s port that cannot be bound changes nothing, a failover included", async (which) => {
+test.for(["pool", "admin"])("a taken port for the %s changes nothing, a failover included", async (which) => {
   const pool = await startPool({ servers: 2, spares: 1, pool: { remove_timeout: 200 } });
   await pool.servers[0].kill();
   await reaches(pool, "a", "replaced");

@@ -70,7 +70,7 @@ test.for(["sentinel", "cluster"])("the store may be under %s", async (kind) => {
   await expect.poll(() => two.proxy.nodes("main")[0].weight).toBe(2);
 });
 
-test("no key moves while a proxy that is cut off from the store can still reach the servers", async () => {
+test("a proxy that is cut off from the store but not the servers holds back a reshard, and a dead one does not", async () => {
   const [store, ...servers] = await startRedises(3);
   const relay = await startRelay(store.address);
   const top = { admin: { listen: await freePort(), token: "secret" } };
@@ -80,14 +80,33 @@ test("no key moves while a proxy that is cut off from the store can still reach 
   const keys = numbered("k", 50);
   await relay.refuse();
   await (await lagging.raw()).pipeline(keys.map((key) => ["SET", key, key]));
-  await pool.proxy.reload(configFor(store.address, { servers: [{ ...main.servers[0], weight: 2 }] }, top));
+  await store.call(
+    "HSET",
+    "keyloom:state",
+    "proxy:crashed",
+    `${Date.now() - 1} {"main":{"follows":0,"unreachable":[]}}`,
+  );
 
   const [api, target] = [reshardApi(pool.config), configFor(store.address, { servers: named(servers) })];
-  await api.start(pool.config, { move: false });
-  await expect(api.start(target)).rejects.toThrow(/has not confirmed the state and may still be serving/);
+  await expect(api.start(target)).rejects.toThrow(
+    /: proxy \S+@\S+ has not confirmed the state and may still be serving/,
+  );
   await relay.restore();
   await api.finish(target);
   expect(await (await lagging.raw()).call("MGET", ...keys)).toEqual(keys);
+});
+
+test("a proxy that lost the store and every server serves nothing until it has read the store again", async () => {
+  const [store, server] = await Promise.all((await startRedises(2)).map(({ address }) => startRelay(address)));
+  const pool = await startTestProxy(configFor(store.address, { servers: named([server]), timeout: 300 }));
+  await Promise.all([store.refuse(), server.refuse()]);
+  await logged(pool, /lost shared_state and every server/);
+  await server.restore();
+  await logged(pool, /server a .* answers again/);
+  const client = await pool.raw();
+  expect((await client.call("SET", "k", 1)).error).toMatch(/^UNAVAILABLE/);
+  await store.restore();
+  await expect.poll(() => client.call("SET", "k", 1)).toBe("OK");
 });
 
 test("a Sentinel pool swaps one master for another under load", async () => {

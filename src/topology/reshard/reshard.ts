@@ -165,7 +165,8 @@ export async function startReshard(view: PoolView, to: Layout, options: ReshardO
     const both = sides(view, to);
     if (!abandoned) await clearStrays(view, ...both, options.dropStrays === true);
     await copyFunctions(view, ...both);
-    // Asked beforehand too, so that clients are not held for a proxy that is known to be silent.
+    // Asked beforehand too, so that clients are not held for a proxy that is silent already.
+    await view.update((state) => Object.assign(state, { rollCalls: (state.rollCalls ?? 0) + 1 }));
     const problem = await rollCall(view, ROLL_CALL_TIMEOUT);
     if (problem) throw new Error(`cannot reshard pool ${view.config.name}: ${problem}`);
   }

@@ -53,6 +53,8 @@ const pool = z.object({
   /** Fingerprints of layouts whose keys were moved away: a file that still has one is out of date. */
   superseded: z.array(z.string()),
   generation: count,
+  /** Raised only to make a revision that every proxy must confirm. */
+  rollCalls: count.optional(),
   move: move.optional(),
   lastMove: z.object({ moved: count, ended: count, error: z.string().optional() }).optional(),
   outages: z.array(outage),
