@@ -115,3 +115,17 @@ test("with metrics off, states are served and traffic is not", async () => {
   expect(pool.nodes).toMatchObject([{ name: "a", state: "up" }]);
   expect(pool.rates).toBeUndefined();
 });
+
+test("locate names the server that really holds a key, under a key prefix and through routes", async () => {
+  const other = await startRedis();
+  const pools = { sessions: { servers: [{ name: "other", address: other.address }] } };
+  const pool = { key_prefix: "app:", routes: { "session:": "sessions" } };
+  const { raw, get, servers } = await startAdminPool({ pool, top: { pools } });
+  const byName = { a: servers[0], b: servers[1], other };
+  const client = await raw();
+  for (const key of ["session:1", ...Array.from({ length: 12 }, (_, index) => `user:${index}`)]) {
+    await client.call("SET", key, "1");
+    const [{ server }] = (await get(`/api/locate?pool=main&key=${key}`)).json;
+    expect(await byName[server].call("GET", `app:${key}`), key).toBe("1");
+  }
+});

@@ -151,6 +151,8 @@ const FEATURES = [
   ["plugin_", "Plugins"],
   ["mirror_", "Mirror"],
   ["backup_", "Backup pool"],
+  ["replica_", "Replicas"],
+  ["cluster_", "Cluster redirects"],
   ["client_", "Client connections"],
   ["", "Routing"],
 ];
