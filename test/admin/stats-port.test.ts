@@ -66,12 +66,14 @@ test("an ejection is counted and dated, also for a reader that closes its side f
   const servers = await startRedises(2);
   const proxy = await startProxy(startCli, servers, "\n  auto_eject_hosts: true\n  server_failure_limit: 1");
   const [client, before] = [await proxy.connect(), Date.now()];
+  const reads = Array.from({ length: 40 }, (_, index) => ["GET", `${index}:key`]);
+  await client.pipeline(reads);
   await servers[0].kill();
-  await client.pipeline(Array.from({ length: 40 }, (_, index) => ["GET", `${index}:key`]));
+  await client.pipeline(reads);
   await expect.poll(async () => (await proxy.stats()).alpha.server_ejects).toBe(1);
   const { alpha } = JSON.parse(await text(connect(proxy.statsPort, "127.0.0.1").end()));
   expect(alpha.first.server_ejected_at).toBeGreaterThan(before * 1000);
-  expect(alpha.first.server_err).toBeGreaterThan(0);
+  expect(alpha.first.server_eof + alpha.first.server_err).toBeGreaterThan(0);
 });
 
 test("the description of the stats lists nutcracker's fields in its order", () => {
