@@ -1,9 +1,11 @@
 import { execFile } from "node:child_process";
 import { promisify } from "node:util";
 import { beforeAll, expect, test } from "vitest";
+import { startCli } from "../support/cli.js";
 import { callsOf, slotOf, startCluster } from "../support/cluster.js";
 import { startRelay } from "../support/cut.js";
-import { freePort } from "../support/redis.js";
+import { connectRaw } from "../support/raw.js";
+import { freePort, startRedis } from "../support/redis.js";
 import { until } from "../support/wait.js";
 import { errorOf, listen, nodesOf, range, repeat, scanAll, startMain } from "./support.js";
 
@@ -302,4 +304,27 @@ test("redis-cli --cluster reshard under every kind of load gives no error and lo
   const counts = await Promise.all(stops.map((stop) => stop()));
   expect(Math.min(...counts)).toBeGreaterThan(1);
   expect(await cluster.empty[0].call("GET", `{${tags[0]}}n`)).toBe(String(3 * counts[0]));
+});
+
+test("two workers follow a slot to a node that joined after their map was read, and stop cleanly", async () => {
+  const port = await freePort();
+  const main = { listen: port, cluster: { seeds: cluster.seeds, refresh: "1h" }, timeout: "20s" };
+  const cli = await startCli({ workers: 2, pools: { main } });
+  const clients = [await connectRaw(`127.0.0.1:${port}`), await connectRaw(`127.0.0.1:${port}`)];
+  const key = keyOn(2, "joined:");
+  await clients[0].call("SET", key, 0);
+  const joiner = await startRedis({ config: "cluster-enabled yes" });
+  const id = await joiner.call("CLUSTER", "MYID");
+  for (const { host, port } of cluster.nodes) await joiner.call("CLUSTER", "MEET", host, port);
+  for (const node of cluster.nodes) await until(async () => (await node.call("CLUSTER", "NODES")).includes(id));
+  await until(async () => (await joiner.call("CLUSTER", "INFO")).includes("cluster_state:ok"));
+  const stops = clients.map((client) => repeat(async () => expect(await client.call("INCR", key)).toBeGreaterThan(0)));
+  const migration = await cluster.migrate(key, cluster.primaries[2], { ...joiner, id });
+  await migration.move(key);
+  expect(Number(await clients[0].call("GET", key))).toBeGreaterThanOrEqual(0);
+  await migration.finish();
+  const [first, second] = await Promise.all(stops.map((stop) => stop()));
+  expect(await joiner.call("GET", key)).toBe(String(first + second));
+  cli.signal("SIGTERM");
+  expect(await cli.exit).toMatchObject({ code: 0 });
 });
