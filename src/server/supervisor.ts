@@ -201,7 +201,7 @@ export class Supervisor implements AdminHost {
       // A file that is being edited teaches nothing; a server that then refuses the login says so itself.
       return;
     }
-    await this.workers.turns.run(() => this.configureWorkers());
+    await this.workers.turns.run(() => this.workers.configure(this.logins.lend(this.config)));
   }
 
   /** All or nothing: every step that can fail is taken before any old part is given up. */

@@ -64,8 +64,8 @@ export class Workers {
     return this.inPhase("serving").length > 0;
   }
 
-  /** The first config, or a reload. Call it in a turn. */
-  async configure(config: Config, snapshots: Snapshots): Promise<void> {
+  /** The first config, or a reload; by default with the routes in use. Call it in a turn. */
+  async configure(config: Config, snapshots = this.snapshots): Promise<void> {
     await Promise.all(Object.keys(this.snapshots).map((pool) => this.pause(pool)));
     [this.config, this.snapshots] = [config, { ...snapshots }];
     const configured = this.each(({ api }) => api.configure(config, snapshots));

@@ -280,7 +280,8 @@ export class FailoverSource implements TopologySource {
   private decide(): void {
     const { view, chores } = this;
     const { state, probes } = view;
-    if (!this.timer) return;
+    // Until discovery has answered, a stored sweep would seem to have no server left.
+    if (!this.timer || view.servers().length === 0) return;
     if (overdue(view).length > 0) chores.run("fail over", () => takeOver(view, chores.warn));
     if (!view.host.ledger.leads(view.config.name)) return;
     if (state.move) chores.run("move keys", async () => (await import("../reshard/mover.js")).driveMove(view));
