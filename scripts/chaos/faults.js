@@ -79,7 +79,7 @@ export async function failover(world) {
     // It may be out already, or be kept because too many others are.
     const deadline = now() + world.takeoverTime;
     await until(() => isOut() || now() > deadline, "a failover");
-    world.takeoverTime = 600;
+    world.takeoverTime = 2 * fleet.settings.remove_timeout;
     await (random.chance(0.4) ? outage({ ...world, fleet: others }) : sleep(150));
   });
   note.confirmed = isOut();

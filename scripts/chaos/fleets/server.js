@@ -4,7 +4,7 @@ import { call, until } from "../connect.js";
 
 /** A server that keeps its data through a kill. With `relayed`, the proxy is given a relay's address as `front`. */
 export async function startServer(name, undo, { relayed = true, config = "", args } = {}) {
-  const redis = await startRedisServer({ persist: !args, config: `hz 50\n${config}`, args });
+  const redis = await startRedisServer({ persist: !args, config, args });
   undo.push(redis.kill);
   const relay = relayed ? await startRelayTo({ host: "127.0.0.1", port: redis.port }) : undefined;
   if (relay) undo.push(relay.refuse);
