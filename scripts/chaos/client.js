@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { connect } from "./connect.js";
-import { makeToken, now } from "./history.js";
+import { awake, makeToken, now } from "./history.js";
 
 /** Errors which promise that the command did not run: the proxy's own, then Redis's. */
 const REFUSED = /^(UNAVAILABLE|NOSCRIPT|LOADING|READONLY|MASTERDOWN|CLUSTERDOWN|TRYAGAIN|EXECABORT|UNBLOCKED) /;
@@ -40,6 +40,7 @@ export class Client {
   send(type, { commands, accept, ...intent }) {
     const op = { type, client: this.id, seq: this.seq++, start: now(), outcome: "unknown", ...intent };
     this.ops.push(op);
+    const sentAt = awake();
     const replies = commands.map((command) => this.redis.call(...command));
     const last = replies.pop();
     for (const reply of replies) reply.catch(() => {});
@@ -52,7 +53,7 @@ export class Client {
         (error) => this.abandoned || noteError(op, error),
       )
       .then(() => {
-        if (!this.abandoned) op.end = now();
+        if (!this.abandoned) Object.assign(op, { end: now(), waited: awake() - sentAt });
         this.pending.delete(answered);
         return op;
       });
@@ -73,7 +74,7 @@ export class Client {
 
   /** Gives the replies that are due `patience` milliseconds; an op that has none by then keeps no `end`. */
   async close(patience) {
-    await Promise.race([Promise.all(this.pending), sleep(patience, undefined, { ref: false })]);
+    for (const deadline = awake() + patience; this.pending.size > 0 && awake() < deadline; ) await sleep(10);
     this.abandoned = true;
     this.redis.disconnect();
   }

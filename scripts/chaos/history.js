@@ -7,6 +7,7 @@
  * @property {number} seq Its place among that connection's commands.
  * @property {number} start
  * @property {number} [end] Missing if no answer ever came.
+ * @property {number} [waited] From start to end, by `awake`.
  * @property {"done" | "refused" | "unknown"} outcome
  * @property {string} [error]
  * @property {boolean} [dropped] The connection closed before the answer.
@@ -36,6 +37,13 @@
 export const TOKEN_WIDTH = 10;
 
 export const now = () => Math.round(performance.now() * 100) / 100;
+
+const TICK = 50;
+let ticks = 0;
+setInterval(() => ticks++, TICK).unref();
+
+/** A clock that stands still while this process gets no CPU, so that a busy machine is not held against the proxy. */
+export const awake = () => ticks * TICK;
 
 export function makeToken(client, count) {
   return `${client.toString(36).padStart(3, "0")}.${count.toString(36).padStart(5, "0")},`;

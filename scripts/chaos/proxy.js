@@ -4,6 +4,7 @@ import { createInterface } from "node:readline";
 import { startChild, tempDir } from "../lib/children.js";
 import { freePort } from "../lib/ports.js";
 import { CLI } from "../lib/project.js";
+import { SETTLE_TIMEOUT } from "./connect.js";
 import { now } from "./history.js";
 
 const UNSTRUCTURED = 50;
@@ -49,7 +50,7 @@ export async function startProxy(top, pools, logs) {
     workers.clear();
     child = command();
     createInterface({ input: child.process.stderr }).on("line", record);
-    await child.ready((output) => output.includes('"ready: '));
+    await child.ready((output) => output.includes('"ready: '), SETTLE_TIMEOUT);
   }
 
   save();

@@ -11,7 +11,7 @@ import { withSite } from "./site.js";
 /** The others kill the proxy, need new servers for each round, or add little to these. */
 export const SOAK_KINDS = ["plain", "failover-clean", "reshard", "sentinel", "cluster", "copies", "near-cache"];
 /** Milliseconds between a client's bursts, and between rounds. */
-const [PAUSE, REST] = [200, 5000];
+const [PAUSE, REST] = [200, 7000];
 /** Probes go ten times in this, and idle pools would be most of the load. */
 const REMOVE_TIMEOUT = 1500;
 

@@ -139,7 +139,8 @@ describe("copies", () => {
 
 describe("service", () => {
   test("a client that waits too long or for ever is caught", () => {
-    expect(broken([{ end: undefined }, { end: 60_000 }])).toEqual(["left-waiting"]);
+    expect(broken([{ end: undefined }])).toEqual(["left-waiting"]);
+    expect(broken([{ waited: 60_000 }])).toEqual(["left-waiting"]);
   });
 
   test("a connection may close only when its worker is killed", () => {

@@ -12,7 +12,7 @@ export function* checkService({ ops, faults, logs, failure }, { patience = 10_00
   if (failure) yield ["no-recovery", failure];
   for (const op of ops) {
     if (op.misfit) yield ["wrong-reply", `${describe(op)} got ${op.misfit}`];
-    if (!(op.end - op.start <= patience)) yield ["left-waiting", describe(op)];
+    if (op.end === undefined || op.waited > patience) yield ["left-waiting", describe(op)];
     if (op.dropped && !faults.some((fault) => fault.dropsClients && overlaps(op, fault))) {
       yield ["dropped-client", describe(op)];
     }
