@@ -1,0 +1,113 @@
+import { expect, test } from "vitest";
+import { startPool } from "../support/proxy.js";
+import { startRedis } from "../support/redis.js";
+import { until } from "../support/wait.js";
+import { ADMIN, failing, figure } from "./support.js";
+
+async function start(model, pool = {}) {
+  const far = await startRedis();
+  const top = {
+    ...ADMIN,
+    pools: { far: { listen: "127.0.0.1:0", servers: [far.address], key_prefix: "for-its-own-clients:" } },
+  };
+  const started = await startPool({ servers: 1, pool: { next_level: { pool: "far", model }, ...pool }, top });
+  return { ...started, far, near: started.servers[0], client: await started.raw() };
+}
+
+test("an inclusive level fills itself from the next, with the remaining TTL", async () => {
+  const { client, near, far, proxy } = await start("inclusive");
+  await far.call("SET", "a", "1", "EX", 100);
+  await far.call("SET", "b", "2");
+  expect(await client.call("MGET", "a", "none", "b")).toEqual(["1", null, "2"]);
+  expect(await near.call("PTTL", "a")).toSatisfy((left) => left > 90_000 && left <= 100_000);
+  expect(await near.call("TTL", "b")).toBe(-1);
+  await far.kill();
+  expect(await client.call("GET", "a")).toBe("1");
+  await until(async () => (await figure(proxy, "level_hits_total")) === 1);
+  expect(await figure(proxy, "level_fills_total")).toBe(2);
+});
+
+test("an exclusive level reads the next without filling itself", async () => {
+  const { client, near, far } = await start("exclusive");
+  await far.call("SET", "a", "12");
+  expect(
+    await client.pipeline([
+      ["GET", "a"],
+      ["STRLEN", "a"],
+      ["EXISTS", "a", "b"],
+      ["TTL", "a"],
+    ]),
+  ).toEqual(["12", 2, 1, -1]);
+  expect(await near.call("DBSIZE")).toBe(0);
+});
+
+test("writes, TTLs and deletes go through both levels, under one namespace", async () => {
+  const { client, near, far } = await start("inclusive", { key_prefix: "app:" });
+  const both = (...args) => Promise.all([near.call(...args), far.call(...args)]);
+  await client.pipeline([
+    ["MSET", "a", "1", "b", "2"],
+    ["EXPIRE", "a", 1000],
+  ]);
+  expect(await both("MGET", "app:a", "app:b")).toEqual([
+    ["1", "2"],
+    ["1", "2"],
+  ]);
+  expect(Math.min(...(await both("TTL", "app:a")))).toBeGreaterThan(900);
+  await near.call("DEL", "app:b");
+  expect(await client.call("DEL", "a", "b", "c")).toBe(2);
+  expect(await both("DBSIZE")).toEqual([0, 0]);
+});
+
+test("a write that depends on the old value sees the next level's, in the client's order", async () => {
+  const { client, far } = await start("inclusive");
+  await far.call("SET", "n", "10");
+  const replies = await client.pipeline([
+    ...[
+      ["SET", "n", "0", "NX"],
+      ["INCR", "n"],
+      ["GET", "n"],
+      ["WATCH", "n"],
+      ["MULTI"],
+      ["INCR", "n"],
+      ["EXEC"],
+      ["GET", "n"],
+    ],
+    ...[
+      ["EVAL", "return redis.call('INCR', KEYS[1])", 1, "n"],
+      ["GET", "n"],
+      ["HSET", "h", "f", "v"],
+      ["HGET", "h", "f"],
+    ],
+    ...[["DBSIZE"], ["FLUSHDB"], ["GET", "n"], ["MULTI"], ["PUBLISH", "c", "m"], ["EXEC"]],
+  ]);
+  expect(replies).toEqual([
+    ...[null, 11, "11", "OK", "OK", "QUEUED", [12], "12", 13, "13", 1, "v"],
+    ...[2, "OK", null, "OK", "QUEUED", failing(/across levels/)],
+  ]);
+});
+
+test("racing writers, deleters and fills leave no stale value in the earlier level", async () => {
+  const { raw, near, far } = await start("inclusive", { server_connections: 3 });
+  const clients = await Promise.all([raw(2), raw(3), raw(2), raw(3)]);
+  const keys = Array.from({ length: 200 }, (_, index) => `k${index}`);
+  await far.call("MSET", ...keys.flatMap((key) => [key, "old"]));
+  const commands = [
+    (key) => ["GET", key],
+    (key) => ["SET", key, "x"],
+    (key) => ["SET", key, "y"],
+    (key) => ["DEL", key],
+  ];
+  for (const [at, key] of keys.entries())
+    await Promise.all(clients.map((client, index) => client.call(...commands[(index + at) % 4](key))));
+  const [ours, theirs] = [await near.call("MGET", ...keys), await far.call("MGET", ...keys)];
+  expect(keys.filter((_, at) => ours[at] !== null && ours[at] !== theirs[at])).toEqual([]);
+});
+
+test("with the earlier level down, reads go on and a write says what it left behind", async () => {
+  const { client, near, far } = await start("inclusive", { offline_queue: false });
+  await client.call("SET", "a", "1");
+  await near.kill();
+  expect(await client.call("GET", "a")).toBe("1");
+  expect(await client.call("SET", "a", "2")).toEqual(failing(/^INDOUBT .*old value/));
+  expect(await far.call("GET", "a")).toBe("2");
+});
