@@ -56,6 +56,8 @@ test("writes, TTLs and deletes go through both levels, under one namespace", asy
   await near.call("DEL", "app:b");
   expect(await client.call("DEL", "a", "b", "c")).toBe(2);
   expect(await both("DBSIZE")).toEqual([0, 0]);
+  await client.pipeline([["SELECT", 1], ["HSET", "h", "f", "v"], ["SELECT", 0], ["FLUSHALL"]]);
+  expect(await far.call("INFO", "keyspace")).not.toContain("db1");
 });
 
 test("a write that depends on the old value sees the next level's, in the client's order", async () => {

@@ -8,6 +8,7 @@ import { startRelay } from "../support/cut.js";
 import { startPool, startTestProxy } from "../support/proxy.js";
 import { connectRaw } from "../support/raw.js";
 import { startRedis } from "../support/redis.js";
+import { startSentinels } from "../support/sentinel.js";
 import { until } from "../support/wait.js";
 import { ADMIN, admin, cached, calls, failing, figure } from "./support.js";
 
@@ -243,4 +244,18 @@ test("key permissions, namespaces and clients' own tracking still apply to cache
   ]);
   await all.call("SET", "hot:a", "2");
   expect(await tracker.next()).toEqual({ push: ["invalidate", ["hot:a"]] });
+});
+
+test("after a Sentinel failover, the new master's writes are seen", async () => {
+  const { groups, addresses, failOver } = await startSentinels();
+  const main = { listen: "127.0.0.1:0", sentinels: addresses, servers: [{ name: "a" }], near_cache: { ttl: "1h" } };
+  const client = await (await startTestProxy({ pools: { main } })).raw();
+  const [{ master, replicas }] = groups;
+  await cached(client, [master], "GET", "k");
+  await failOver("a");
+  for (const value of ["first", "second"]) {
+    await until(async () => (await replicas[0].call("SET", "k", value)) === "OK");
+    await until(async () => (await client.call("GET", "k")) === value);
+    await cached(client, replicas, "GET", "k");
+  }
 });
