@@ -25,11 +25,15 @@ export function sum(replies: Buffer[]): Buffer {
   return integer(replies.reduce((total, reply) => total + number(reply), 0));
 }
 
+/** Errors that drivers take as leave to send the command again. */
+const REFUSALS = ["UNAVAILABLE ", "READONLY ", "LOADING ", "MASTERDOWN ", "CLUSTERDOWN ", "TRYAGAIN "];
+const isRefusal = (reply: Buffer) => REFUSALS.some((code) => isErrorOf(reply, code));
+
 /** The error that stands for the replies of several servers. It never says "not sent" of a write that partly ran. */
 export function failureOf(request: Request, replies: Buffer[]): Buffer | undefined {
   const failure = replies.find(isError);
-  if (failure === undefined || !request.def.writes || !isErrorOf(failure, "UNAVAILABLE ")) return failure;
-  if (replies.every((reply) => isErrorOf(reply, "UNAVAILABLE "))) return failure;
+  if (failure === undefined || !request.def.writes || !isRefusal(failure)) return failure;
+  if (replies.every(isRefusal)) return failure;
   const cause = text(failure).replace(/^UNAVAILABLE |\. The command was not sent$/g, "");
   return partlyDone({ command: request.def.title, failure: cause });
 }
