@@ -33,6 +33,8 @@ export class Pool {
   users: Users;
   /** The first of the pool's routes. */
   route!: Route;
+  /** The servers of the pool that `routes` sends a key to. */
+  fleetOf: (key: Buffer) => Fleet = () => this.fleet;
   /** The byte-forwarding path is open. */
   forwards = false;
   shortcut: Shortcut | undefined;

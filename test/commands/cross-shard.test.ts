@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { startPool } from "../support/proxy.js";
+import { startPool, startTestProxy } from "../support/proxy.js";
 import { errorLike, many } from "./support.js";
 
 async function start(pool = {}) {
@@ -90,6 +90,19 @@ test("moves in opposite directions at once lose nothing", async () => {
     await (await raw()).pipeline(await many(20, () => (index < 2 ? ["SMOVE", ...keys, "m"] : ["RENAME", ...keys])));
   });
   expect(await client.pipeline([["SUNION", a, b], ["DBSIZE"]])).toEqual([["m"], 1]);
+});
+
+test.each([
+  ["SMOVE", ["m"]],
+  ["RENAME", []],
+])("%s in opposite directions through two proxies loses nothing", async (command, member) => {
+  const { client, config, a, b } = await start({ cross_shard: "best_effort" });
+  const other = await (await startTestProxy(config)).raw();
+  for (let round = 0; round < 20; round++) {
+    await client.pipeline([a, b].map((key) => ["SADD", key, "m"]));
+    await Promise.all([client.call(command, a, b, ...member), other.call(command, b, a, ...member)]);
+    expect(await client.call("SUNION", a, b)).toEqual(["m"]);
+  }
 });
 
 test("a full server's own error comes through a staged command", async () => {

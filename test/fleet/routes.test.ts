@@ -33,6 +33,12 @@ test("the longest prefix decides the pool, and split commands span pools", async
   expect(await client.call("DEL", "s", "s:1", "s:admin:1")).toBe(3);
 });
 
+test("PROXY LOCATE names the server of the routed pool", async () => {
+  expect(await (await proxy.raw(3)).call("PROXY", "LOCATE", "s:admin:1")).toMatchObject({
+    address: servers[3].address,
+  });
+});
+
 test("transactions, WATCH, blocking and scripts work inside a routed pool", async () => {
   const [client, other] = [await proxy.raw(), await proxy.raw()];
   const exec = async () => (await client.pipeline([["MULTI"], ["INCR", "s:n"], ["EXEC"]]))[2];

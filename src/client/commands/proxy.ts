@@ -65,7 +65,8 @@ export const PROXY_HANDLERS: Handlers = {
     return array(nodes.map((node) => record(protocol, { ...node, share: node.share.toFixed(4) })));
   }),
   "proxy|locate"({ pool, protocol, prefix }, request) {
-    const place = locate(pool.fleet, prefix === undefined ? request.arg(2) : Buffer.concat([prefix, request.arg(2)]));
+    const key = prefix === undefined ? request.arg(2) : Buffer.concat([prefix, request.arg(2)]);
+    const place = locate(pool.fleetOf(key), key);
     return place === undefined ? noServers({ pool: pool.config.name }) : record(protocol, place);
   },
   "proxy|rejoin": alone((client, request) => {

@@ -1,6 +1,7 @@
 /**
  * `cross_shard: best_effort`: commands that write to two servers. The destination is always written before the
- * source is changed, so a crash between the two leaves a duplicate and never a gap.
+ * source is changed, so a crash between the two leaves a duplicate and never a gap. SMOVE and RENAME write it once
+ * more at the end, since another proxy's move in the opposite direction may have removed it as its own source.
  */
 import { sourceKeptChanging } from "../../errors/commands.js";
 import { NO_SUCH_KEY, SYNTAX, wrongArity } from "../../errors/redis.js";
@@ -38,7 +39,7 @@ const moving = new Map<string, Promise<unknown>>();
 
 /**
  * Moves of this worker that share a key take turns. Two from one source would both copy the same element, and two
- * in opposite directions could each remove what the other has written.
+ * in opposite directions would leave the value in both keys.
  */
 function oneAtATime<T>(request: Request, steps: () => Promise<T>): Promise<T> {
   const names = [request.text(1), request.text(2)];
@@ -69,6 +70,7 @@ async function moveMember(request: Request, call: Call): Promise<Buffer> {
   if (number(await call("SISMEMBER", source, member)) === 0) return integer(0);
   await call("SADD", destination, member);
   await call("SREM", source, member);
+  await call("SADD", destination, member);
   return integer(1);
 }
 
@@ -86,7 +88,10 @@ async function rename(sharding: Sharding, request: Request, call: Call): Promise
     );
     if (isErrorOf(restored, "BUSYKEY")) return integer(0);
     succeeded(restored);
-    if (number(await call("EVAL", DELETE_IF_SAME, 1, source, found.value)) === 1) return done;
+    if (number(await call("EVAL", DELETE_IF_SAME, 1, source, found.value)) === 0) continue;
+    // Refused, as a rule, since the key is there.
+    await sharding.owner.run(request.derive("RESTORE", destination, found.ttl, found.value));
+    return done;
   }
   return sourceKeptChanging({ command: request.def.title });
 }
