@@ -46,6 +46,22 @@ test("without the store a proxy serves by the last state and changes nothing, an
   expect(addressOfA(await startTestProxy(pool.config))).toBe(spares[0].address);
 });
 
+test("a discovered list waits for the store", async () => {
+  const [store, a, b] = await startRedises(3);
+  let found = named([a]);
+  const plugins = [{ name: "list", discover: async () => found }];
+  const pool = await startTestProxy(
+    configFor(store.address, { discovery: { plugin: "list", refresh: 50 } }, { plugins }),
+  );
+  await reaches(pool, "a", "up");
+  await store.kill();
+  found = named([a, b]);
+  await logged(pool, /discovery failed: cannot use shared_state/);
+  expect(pool.proxy.nodes("main")).toHaveLength(1);
+  await store.restart();
+  await reaches(pool, "b", "up");
+});
+
 test.for(["sentinel", "cluster"])("the store may be under %s", async (kind) => {
   const cluster = [
     "--cluster-enabled",

@@ -102,14 +102,21 @@ export class FailoverSource implements TopologySource {
   /** Takes the list of a pool with `discovery`. */
   async setServers(servers: ServerConfig[]): Promise<void> {
     const { view } = this;
-    view.discovered = servers;
+    const previous = view.discovered;
     try {
       // A name that is missing from one answer may be in the next, and must not come back with stale data.
       const absent = (outages: Outage[]) =>
         outages
           .filter(({ name }) => !named(servers, name))
           .map(({ name, configured }) => ({ name, weight: 0, address: configured }));
-      await view.update((state) => dropOutdated(state, [...view.wanted.servers, ...absent(state.outages)]));
+      await view.update((state) => {
+        // Only now that the store has answered, and before the change takes effect.
+        view.discovered = servers;
+        dropOutdated(state, [...view.wanted.servers, ...absent(state.outages)]);
+      });
+    } catch (error) {
+      view.discovered = previous;
+      throw error;
     } finally {
       this.follow();
     }
