@@ -3,7 +3,7 @@ import { inDoubt, replyOverLimit } from "../errors/backend.js";
 import { Inbox } from "../io/inbox.js";
 import { Output, type OutputListener } from "../io/output.js";
 import type { Reader, Wire } from "../io/wire.js";
-import { ERROR, INCOMPLETE, ProtocolError } from "../resp/bytes.js";
+import { ERROR, INCOMPLETE, ProtocolError, PUSH } from "../resp/bytes.js";
 import { isErrorOf } from "../resp/decode.js";
 import { ReplyScanner } from "../resp/reply-scanner.js";
 import { Inflight } from "./inflight.js";
@@ -112,7 +112,8 @@ export class Connection implements Reader, OutputListener {
   }
 
   /** Ends the writing side only. The server answers what it can at once, then sees a client that has left. */
-  hangUp(): void {
+  hangUp(patience: number): void {
+    this.patience = patience;
     this.output.runDeferred();
     this.wire.socket.end();
   }
@@ -154,8 +155,7 @@ export class Connection implements Reader, OutputListener {
       const length = scanner.scan(bytes, at, end);
       if (length === INCOMPLETE) break;
       if (scanner.tooDeep || this.oversized) this.answerOverLimit(now);
-      else if (this.onPush === undefined || !this.onPush(bytes, at, at + length))
-        this.answer(bytes, at, at + length, now);
+      else if (!this.onPush?.(bytes, at, at + length) && bytes[at] !== PUSH) this.answer(bytes, at, at + length, now);
       at += length;
     }
     return at;

@@ -38,10 +38,10 @@ export class Lease {
   }
 
   /** Acts as a client that leaves: a blocked command ends with the connection. */
-  hangUp(): void {
+  hangUp(patience: number): void {
     this.spoilt = true;
     if (this.link.failure !== undefined) this.link.close(0);
-    else this.whenLive((connection) => connection.hangUp());
+    else this.whenLive((connection) => connection.hangUp(patience));
   }
 
   /** Ends a blocked command as if it had timed out. Unlike closing, this cannot lose an element on its way. */

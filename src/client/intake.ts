@@ -25,6 +25,7 @@ import type { Pool } from "./pool.js";
 import type { ReplyQueue } from "./reply-queue.js";
 
 const SEVERAL = -1;
+const COMMANDS_PER_TURN = 4096;
 const HTTP_METHOD = /^(GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|TRACE|PRI)$/;
 
 /** Before login, a client cannot make the proxy hold much. */
@@ -50,6 +51,7 @@ export class Intake {
   private links: Link[] | undefined;
   private stale = true;
   private traced = false;
+  private untilPause = COMMANDS_PER_TURN;
 
   constructor(
     private readonly pool: Pool,
@@ -76,8 +78,16 @@ export class Intake {
         break;
       }
       at += length;
+      if (--this.untilPause === 0) this.letOthersIn();
     }
     return at;
+  }
+
+  /** Commands that need no server never fill the window, and a long backlog of them must not hog the worker. */
+  private letOthersIn(): void {
+    this.untilPause = COMMANDS_PER_TURN;
+    this.client.hold();
+    setImmediate(() => this.client.release());
   }
 
   private refresh(): void {
@@ -91,6 +101,7 @@ export class Intake {
   private takeFramed(scanner: RequestScanner, bytes: Buffer, start: number, end: number): number {
     const length = scanner.scan(bytes, start, end, this.limits);
     if (length === INCOMPLETE || scanner.argc === 0) return length;
+    this.replies.noteRequest(length);
     if (!this.forward(bytes, start, start + length, scanner.bounds, scanner.argc)) {
       this.dispatch(keepBytes(bytes, start, start + length), scanner.bounds, scanner.argc);
     }

@@ -68,6 +68,11 @@ export class ReplyQueue implements Waiter {
     return this.output.size + this.parkedBytes >= this.highWater;
   }
 
+  /** Large requests narrow the window too, or they would pile up on the link to a slow server. */
+  noteRequest(size: number): void {
+    if (size > SMALL_REPLY) this.window = Math.min(this.window, this.windowFor(size));
+  }
+
   /** Takes the next place in the order. */
   issue(): number {
     return (this.next + this.pending++) & SEQ_MASK;
@@ -107,8 +112,12 @@ export class ReplyQueue implements Waiter {
     this.dropping = true;
   }
 
+  private windowFor(size: number): number {
+    return Math.max(1, Math.min(this.maxWindow, Math.floor(this.highWater / size)));
+  }
+
   private noteLarge(size: number): void {
-    this.window = Math.max(1, Math.min(this.maxWindow, Math.floor(this.highWater / size)));
+    this.window = this.windowFor(size);
     if (!this.dropping && this.output.size + this.parkedBytes + size > this.limit) this.owner.overflowed();
   }
 

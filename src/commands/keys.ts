@@ -82,9 +82,9 @@ export function sortPatternIndexes(args: Arguments): number[] {
   return valuesOf(args, 2, SORT, "by", "get");
 }
 
-/** The index of the BLOCK time of XREAD or XREADGROUP. */
-export function blockTimeIndex(args: Arguments): number | undefined {
-  return valuesOf(args, 1, STREAM, "block").at(-1);
+/** The indexes of the BLOCK times of XREAD or XREADGROUP. The last one counts. */
+export function blockTimeIndexes(args: Arguments): number[] {
+  return valuesOf(args, 1, STREAM, "block");
 }
 
 /** The indexes of the arguments that name a database. */

@@ -28,7 +28,8 @@ export class Wait {
 /** Keys under WATCH on one leased connection. */
 export interface Watch {
   shard: Shard;
-  lease: Lease;
+  /** Undefined when none was to be had. */
+  lease: Lease | undefined;
   keys: Buffer[];
   /** Where every WATCH ran. Undefined when one failed, or ran on another. */
   connection: Connection | undefined;

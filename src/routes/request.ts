@@ -88,14 +88,22 @@ export class Request implements Origin, Arguments {
     return this.frame.toString("latin1", this.bounds[2 * index], this.bounds[2 * index + 1]);
   }
 
+  /** Redis compares option names as C strings, so a NUL byte ends one. */
   word(index: number): string {
-    const fits = index < this.argc && this.bounds[2 * index + 1] - this.bounds[2 * index] <= LONGEST_WORD;
-    return fits ? this.text(index).toLowerCase() : "";
+    const head = this.head(index);
+    const nul = head.indexOf("\0");
+    return nul < 0 && head.length > LONGEST_WORD ? "" : (nul < 0 ? head : head.slice(0, nul)).toLowerCase();
+  }
+
+  private head(index: number): string {
+    if (index >= this.argc) return "";
+    const start = this.bounds[2 * index];
+    return this.frame.toString("latin1", start, Math.min(this.bounds[2 * index + 1], start + LONGEST_WORD + 1));
   }
 
   /** An argument that is an integer by Redis's rules. */
   integer(index: number): number | undefined {
-    const word = this.word(index);
+    const word = this.head(index);
     return /^(0|-?[1-9]\d{0,18})$/.test(word) ? Number(word) : undefined;
   }
 

@@ -75,6 +75,12 @@ export class Tracking {
     for (const [shard, byDb] of this.links) for (const link of byDb.values()) shard.drop(link);
   }
 
+  /** `keys` are as the client names them. */
+  invalidate(keys: Buffer[]): void {
+    if (keys.length === 0 || this.client.tracking !== this) return;
+    this.client.session.pushInOrder(push(3, [INVALIDATE, array(keys.map(bulk))]));
+  }
+
   private invalidateAll(): void {
     if (this.client.tracking === this) this.client.session.pushInOrder(push(3, [INVALIDATE, nil(3)]));
   }
@@ -86,9 +92,7 @@ export class Tracking {
       .map(payload)
       .filter((key) => !key.includes(SCRATCH_MARK));
     if (isNil(list)) this.invalidateAll();
-    else if (keys.length > 0 && this.client.tracking === this) {
-      this.client.session.pushInOrder(push(3, [INVALIDATE, array(keys.map((key) => bulk(key.subarray(skip))))]));
-    }
+    else this.invalidate(keys.map((key) => key.subarray(skip)));
     return true;
   }
 }

@@ -5,6 +5,8 @@ import type { Request } from "../request.js";
 
 /** Commands that go out on one link with nothing between them. */
 export class Block {
+  /** The scripts that it loads. */
+  supplied: Set<object> | undefined;
   private readonly frames: Buffer[] = [];
   private readonly commands: number[] = [];
   private db: number;

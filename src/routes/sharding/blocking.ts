@@ -1,5 +1,5 @@
 import type { Shard } from "../../backend/shard.js";
-import { blockTimeIndex } from "../../commands/keys.js";
+import { blockTimeIndexes } from "../../commands/keys.js";
 import { isServerLost } from "../../errors/backend.js";
 import { UNBLOCKED } from "../../errors/redis.js";
 import { isErrorOf, isNil } from "../../resp/decode.js";
@@ -15,13 +15,13 @@ const UNBLOCK_PATIENCE = 5000;
 
 export function blocks(request: Request): boolean {
   if (!request.def.blocking || request.immediate) return false;
-  return request.def.shape !== "stream" || blockTimeIndex(request) !== undefined;
+  return request.def.shape !== "stream" || blockTimeIndexes(request).length > 0;
 }
 
 /** Where a command states how long it waits, and in what unit. Unknown for one that was learnt. */
 function timeArgument(request: Request): { index: number; millis: number } | undefined {
   const { name, shape } = request.def;
-  if (shape === "stream") return { index: blockTimeIndex(request) ?? 0, millis: 1 };
+  if (shape === "stream") return { index: blockTimeIndexes(request).at(-1) ?? 0, millis: 1 };
   if (shape === "keyed") return undefined;
   if (shape === "everywhere") return { index: request.argc - 1, millis: 1 };
   return { index: name.endsWith("mpop") ? 1 : request.argc - 1, millis: 1000 };
@@ -80,16 +80,13 @@ export async function waitOnLease(
   let done = false;
   wait.onStop(() => {
     if (done) return;
-    if (wait.reason === "left") lease.hangUp();
-    else void shard.unblock(lease, patienceFor(fleet, shard, lease.host.target === shard.target), () => done);
+    const patience = (lease.host.target === shard.target ? shard.config.timeout : fleet.patience) || UNBLOCK_PATIENCE;
+    if (wait.reason === "left") lease.hangUp(patience);
+    else void shard.unblock(lease, patience, () => done);
   });
   const reply = await sent;
   done = true;
   // A primary that is demoted answers UNBLOCKED, and then closes the connection.
   lease.release(!isErrorOf(reply, "UNBLOCKED"));
   return reply;
-}
-
-function patienceFor(fleet: Fleet, shard: Shard, stillThere: boolean): number {
-  return (stillThere ? shard.config.timeout : fleet.patience) || UNBLOCK_PATIENCE;
 }

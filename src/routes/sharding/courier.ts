@@ -61,7 +61,7 @@ export class Courier {
     if (!watches.every((watch) => watch.shard === shard && isIntact(watch, request))) {
       return Promise.resolve(nilArray(request.protocol));
     }
-    const block = this.open(watches[0]?.lease.link ?? this.linkFor(shard, request), request, asking);
+    const block = this.open(watches[0]?.lease?.link ?? this.linkFor(shard, request), request, asking);
     const multi = block.addCommand("MULTI");
     const isOwn: boolean[] = [];
     for (const part of batch) {

@@ -67,7 +67,8 @@ export class Scripts {
     for (const sha of asks ? request.args(2).map((_, index) => request.word(2 + index)) : shaOf(request)) {
       const script = this.use(sha);
       const given = block.link.live?.given;
-      if (script === undefined || (!asks && given?.has(script))) continue;
+      if (script === undefined || block.supplied?.has(script) || (!asks && given?.has(script))) continue;
+      block.supplied = (block.supplied ?? new Set()).add(script);
       given?.add(script);
       block.addCommand("SCRIPT", "LOAD", Buffer.from(script.body, "latin1"));
     }

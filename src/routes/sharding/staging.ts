@@ -15,6 +15,9 @@ import type { Sharding } from "./context.js";
 import { scratchKey } from "./scratch.js";
 import { foreignPatterns, keysOfPattern } from "./sort-patterns.js";
 
+/** What one source counts as at least, for the commands that fetch it, even when it is absent. */
+const SOURCE_COST = 512;
+
 export interface Dump {
   value: Buffer;
   /** As RESTORE takes it: 0 for none. */
@@ -23,6 +26,7 @@ export interface Dump {
 
 export async function stage(sharding: Sharding, request: Request): Promise<Buffer> {
   const { fleet } = sharding;
+  checkTotal(sharding, request, [request.keys.length * SOURCE_COST]);
   const home = await chooseHome(sharding, request);
   const prefix = Buffer.from(scratchKey(fleet, home));
   const foreign = request.keyIndexes.filter((index) => fleet.unitOf(request.arg(index)) !== fleet.unitOf(home));
@@ -33,6 +37,7 @@ export async function stage(sharding: Sharding, request: Request): Promise<Buffe
     const members = elements(
       succeeded(await sharding.owner.run(request.derive("SORT", request.arg(1), "BY", "nosort"))),
     );
+    checkTotal(sharding, request, [members.length * patterns.length * SOURCE_COST]);
     for (const index of patterns)
       for (const key of keysOfPattern(request.arg(index), members.map(payload))) sources.push(key);
   }

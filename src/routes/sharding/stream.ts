@@ -1,4 +1,4 @@
-import { blockTimeIndex, groupIndex } from "../../commands/keys.js";
+import { blockTimeIndexes, groupIndex } from "../../commands/keys.js";
 import { elements, isError, isNil, payload } from "../../resp/decode.js";
 import { array, map } from "../../resp/encode.js";
 import { type Request, succeeded } from "../request.js";
@@ -65,8 +65,10 @@ async function readOnce(sharding: Sharding, request: Request): Promise<Buffer | 
 /** The command for some of its streams, without its BLOCK option once that is known to be valid. */
 function withStreams(request: Request, indexes: number[]): Request {
   const options = request.args().slice(0, request.keyIndexes[0]);
-  const block = blockTimeIndex(request);
-  if (block !== undefined && (request.integer(block) ?? -1) >= 0) options.splice(block - 1, 2);
+  for (const at of blockTimeIndexes(request).reverse()) if ((request.integer(at) ?? -1) >= 0) options.splice(at - 1, 2);
   const ids = indexes.map((index) => request.arg(index + request.keys.length));
-  return request.with([...options, ...indexes.map((index) => request.arg(index)), ...ids]);
+  const part = request.with([...options, ...indexes.map((index) => request.arg(index)), ...ids]);
+  // A BLOCK that is left is invalid, and the server will say so at once.
+  part.immediate = true;
+  return part;
 }

@@ -22,7 +22,11 @@ export function waitForReplicas({ fleet }: Sharding, request: Request): Promise<
           for (const args of [["MULTI"], ["SET", key, ""], ["DEL", key], ["EXEC"]]) block.addCommand(...args);
         }),
       ),
-    );
+    ).catch((thrown) => {
+      // One server had no lease to give, and the others must not wait on.
+      wait.stop("left");
+      throw thrown;
+    });
     if (wait.reason !== undefined && wait.reason !== "timeout") return stoppedReply(wait.reason, request);
     const failure = replies.find((reply) => reply === AGAIN || isError(reply));
     if (failure !== undefined) return failure;

@@ -10,9 +10,11 @@ import { Block } from "./block.js";
 export async function watchOn(shard: Shard, request: Request, asking: boolean): Promise<Buffer> {
   const { watches } = request.caller;
   const known = watches.find((watch) => watch.shard === shard);
-  const lease = known?.lease ?? shard.leases.take({ protocol: request.protocol, db: request.db });
-  const watch = known ?? { shard, lease, keys: [], connection: undefined };
+  const watch = known ?? { shard, lease: undefined, keys: [], connection: undefined };
+  // It is noted first, so that EXEC fails if there is no lease to take.
   if (known === undefined) watches.push(watch);
+  watch.lease ??= shard.leases.take({ protocol: request.protocol, db: request.db });
+  const { lease } = watch;
 
   const block = new Block(lease.link, request);
   block.select(request.db);
@@ -38,6 +40,7 @@ export async function watchOn(shard: Shard, request: Request, asking: boolean): 
 
 /** Whether the server is still watching. */
 export function isIntact({ connection, lease, shard }: Watch, request: Request): boolean {
+  if (lease === undefined) return false;
   const { link } = lease;
   const sameServer = link.host.target === shard.target;
   return (
@@ -47,7 +50,7 @@ export function isIntact({ connection, lease, shard }: Watch, request: Request):
 
 export function releaseWatches(watches: Watch[]): void {
   for (const { lease } of watches) {
-    if (lease.link.live !== undefined) void lease.link.call("UNWATCH");
-    lease.release(true);
+    if (lease?.link.live !== undefined) void lease.link.call("UNWATCH");
+    lease?.release(true);
   }
 }
