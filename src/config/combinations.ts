@@ -2,6 +2,7 @@
 import { netAddress } from "./address.js";
 import { fail, formatPath, type KeyPath, quote, suggest, within } from "./error.js";
 import type { Address, Config, PoolConfig } from "./model.js";
+import { reachedFrom, references } from "./references.js";
 
 /** Whether a pool uses a feature, under the key that turns it on. */
 const USES = {
@@ -120,14 +121,6 @@ function checkServers(pool: PoolConfig): void {
   }
 }
 
-/** The pools that a pool sends commands to, each with the key that names it. */
-function references(pool: PoolConfig): { target: string; path: KeyPath }[] {
-  const links = (["backup_pool", "mirror", "next_level"] as const).flatMap((key) =>
-    pool[key] ? [{ target: pool[key].pool, path: [key] }] : [],
-  );
-  return [...links, ...pool.routes.map((route, index) => ({ target: route.pool, path: ["routes", index] }))];
-}
-
 function checkReferences({ pools }: Config): void {
   const referred = new Set<string>();
   const visit = (name: string, trail: string[]) => {
@@ -150,6 +143,28 @@ function checkReferences({ pools }: Config): void {
       name,
       "listen",
     );
+  }
+}
+
+/** What a link cannot lead to, directly or through the pools that answer for its target. */
+const BAD_TARGETS: [link: "next_level" | "backup_pool", feature: Feature, reason: string][] = [
+  ["next_level", "read_from", "a lagging replica could fill this level with an old value for good"],
+  ["backup_pool", "copies", "it cannot run the sets and transactions that a backup needs"],
+];
+
+function checkTargets(config: Config, pool: PoolConfig): void {
+  for (const { target } of references(pool)) {
+    if (!config.pools[target].key_prefix) continue;
+    const cause = `cannot be on a pool that ${quote(pool.name)} refers to, whose keys would arrive without it`;
+    fail(`${cause}; set it on this pool's users, or refer to another pool`, "pools", target, "key_prefix");
+  }
+  for (const [link, feature, reason] of BAD_TARGETS) {
+    const target = pool[link]?.pool;
+    if (target === undefined) continue;
+    const bad = reachedFrom(config, target, ["routes", "next_level", "backup_pool"]).find(USES[feature]);
+    if (bad === undefined) continue;
+    const cause = `cannot lead to pool ${quote(bad.name)}, which has ${feature}, because ${reason}`;
+    fail(`${cause}; remove ${feature} there, or choose another pool`, "pools", pool.name, link);
   }
 }
 
@@ -201,5 +216,6 @@ export function checkCombinations(config: Config): void {
     });
   }
   checkReferences(config);
+  for (const pool of pools) checkTargets(config, pool);
   checkListeners(config);
 }

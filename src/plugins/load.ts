@@ -67,6 +67,12 @@ function checkPools({ hooks = [], warmers = [], loaders = [] }: Plugin, { pools 
     if (!Object.hasOwn(pools, name))
       throw new Error(`there is no pool ${quote(name)}; ${suggest(name, Object.keys(pools))}`);
   }
+  for (const name of [...hooks, ...loaders].flatMap((part) => part.pools ?? [])) {
+    if (pools[name].listen !== undefined) continue;
+    throw new Error(
+      `pool ${quote(name)} does not listen, so its hooks and loaders would never run; name the pool that clients connect to`,
+    );
+  }
 }
 
 function requireProvider(plugins: Plugin[], name: string, part: "hash" | "discover", path: KeyPath): void {

@@ -1,4 +1,5 @@
 import type { NearCacheConfig, PoolConfig } from "../config/model.js";
+import { reachedFrom } from "../config/references.js";
 import { partsFor } from "../plugins/load.js";
 import { LIST_WARMERS, RUN_WARMER } from "../plugins/warmers.js";
 import { CopiesRoute } from "../routes/copies/copies-route.js";
@@ -42,7 +43,9 @@ export function withOuterRoutes(context: ChainContext, inner: Chain): Chain {
   if (config.hash_plugin !== undefined) chain = { route: chain.route, fast: undefined };
   if (namespacesOf(config).length > 0) {
     const fast = except(chain, (caller) => caller.prefix !== undefined);
-    chain = { route: new NamespaceRoute(services, chain.route), fast };
+    const [, ...others] = reachedFrom(top, config.name, ["routes", "next_level"]);
+    const handles = others.map(({ name }) => context.pool(name));
+    chain = { route: new NamespaceRoute(services, chain.route, handles), fast };
   }
 
   const warmers = partsFor(plugins, "warmers", config);
@@ -72,10 +75,15 @@ export function withOuterRoutes(context: ChainContext, inner: Chain): Chain {
 }
 
 function withNearCache(context: ChainContext, settings: NearCacheConfig, inner: Chain): Chain {
-  const { config, services } = context;
+  const { config, top, services } = context;
   const wanted = settings.prefixes.length === 0 ? [""] : settings.prefixes;
   // The cache sees keys as they are stored, but its prefixes may be written as clients see them.
-  const prefixes = new Prefixes(["", ...namespacesOf(config)].flatMap((space) => wanted.map((each) => space + each)));
+  const senders = Object.values(top.pools).filter((pool) =>
+    reachedFrom(top, pool.name).some(({ name }) => name === config.name),
+  );
+  const prefixes = new Prefixes(
+    ["", ...senders.flatMap(namespacesOf)].flatMap((space) => wanted.map((each) => space + each)),
+  );
   const cache = new NearCache(settings, prefixes.list, services, inner.route);
   const gauges = Object.entries({
     near_cache_entries: () => cache.store.entries,

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { startPool } from "../support/proxy.js";
-import { startRedis } from "../support/redis.js";
+import { startPool, startTestProxy } from "../support/proxy.js";
+import { startRedis, startRedises } from "../support/redis.js";
 import { until } from "../support/wait.js";
 import { ADMIN, failing, figure } from "./support.js";
 
@@ -8,7 +8,7 @@ async function start(model, pool = {}) {
   const far = await startRedis();
   const top = {
     ...ADMIN,
-    pools: { far: { listen: "127.0.0.1:0", servers: [far.address], key_prefix: "for-its-own-clients:" } },
+    pools: { far: { listen: "127.0.0.1:0", servers: [far.address] } },
   };
   const started = await startPool({ servers: 1, pool: { next_level: { pool: "far", model }, ...pool }, top });
   return { ...started, far, near: started.servers[0], client: await started.raw() };
@@ -112,4 +112,34 @@ test("with the earlier level down, reads go on and a write says what it left beh
   expect(await client.call("GET", "a")).toBe("1");
   expect(await client.call("SET", "a", "2")).toEqual(failing(/^INDOUBT .*old value/));
   expect(await far.call("GET", "a")).toBe("2");
+});
+
+test("with the middle of three levels down, a write still drops its key from the first", async () => {
+  const [first, middle, last] = await startRedises(3);
+  const { raw } = await startTestProxy({
+    pools: {
+      main: { listen: "127.0.0.1:0", servers: [first.address], next_level: { pool: "middle" } },
+      middle: { servers: [middle.address], next_level: { pool: "last" }, offline_queue: false },
+      last: { servers: [last.address] },
+    },
+  });
+  const client = await raw();
+  expect(await client.call("SET", "n", 1)).toBe("OK");
+  await middle.kill();
+  expect(await client.call("INCR", "n")).toEqual(failing(/^INDOUBT/));
+  expect(await client.call("GET", "n")).toBe("2");
+});
+
+test("COPY and MOVE drop the old value from the database that they write to", async () => {
+  const { client, raw, far } = await start("inclusive");
+  const other = await raw();
+  await other.call("SELECT", 1);
+  await other.call("MSET", "b", "old", "c", "old", "a", "old");
+  await client.call("SET", "a", "new");
+  expect(await client.call("COPY", "a", "b", "DB", 99)).toEqual(failing(/out of range/));
+  await client.call("COPY", "a", "b", "DB", 1, "REPLACE");
+  await client.pipeline([["MULTI"], ["COPY", "a", "c", "DB", 1, "REPLACE"], ["EXEC"]]);
+  await far.call("EVAL", "redis.call('SELECT', 1) redis.call('DEL', 'a')", 0);
+  expect(await client.call("MOVE", "a", 1)).toBe(1);
+  expect(await other.call("MGET", "a", "b", "c")).toEqual(["new", "new", "new"]);
 });

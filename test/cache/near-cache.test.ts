@@ -259,3 +259,14 @@ test("after a Sentinel failover, the new master's writes are seen", async () => 
     await cached(client, replicas, "GET", "k");
   }
 });
+
+test("prefixes also match under the namespace of a pool that refers to this one", async () => {
+  const server = await startRedis();
+  const inner = { servers: [server.address], near_cache: { prefixes: ["hot:"] } };
+  const pool = { key_prefix: "app:", routes: { "hot:": "inner" } };
+  const client = await (await startPool({ servers: 1, pool, top: { pools: { inner } } })).raw();
+  await client.call("SET", "hot:a", "1");
+  await cached(client, [server], "GET", "hot:a");
+  await server.call("SET", "app:hot:a", "2");
+  await expect.poll(() => client.call("GET", "hot:a")).toBe("2");
+});

@@ -199,3 +199,28 @@ test("lifecycle, topology and command events go to diagnostics_channel, without 
   expect(events.lifecycle.map(({ phase }) => phase)).toEqual(["starting", "ready", "reloaded", "stopping", "stopped"]);
   expect(events.topology).toContainEqual(expect.objectContaining({ kind: "reloaded" }));
 });
+
+test("no waiter on a load remembers an absence that a write overtook", async () => {
+  const finishes = [];
+  const load = () => (finishes.length > 0 ? "fresh" : new Promise((resolve) => finishes.push(resolve)));
+  const loaders = [{ prefix: "", absentTtl: 60_000, load }];
+  const { raw, client } = await start({ loaders }, {}, { plugin_timeout: 10_000 });
+  const reply = (await raw()).call("MGET", "k", "k");
+  await until(() => finishes.length > 0);
+  await client.call("DEL", "k");
+  finishes[0](undefined);
+  expect(await reply).toEqual([null, null]);
+  expect(await client.call("GET", "k")).toBe("fresh");
+});
+
+test("a pool that does not listen may have warmers, but no hooks or loaders", async () => {
+  const server = await startRedis();
+  const servers = [server.address];
+  const pools = { main: { listen: "127.0.0.1:0", servers, routes: { "i:": "inner" } }, inner: { servers } };
+  const startWith = (kind, part) =>
+    startTestProxy({ plugins: [{ name: "p", [kind]: [{ pools: ["inner"], ...part }] }], pools });
+  await expect(startWith("hooks", { mode: "sync", before() {} })).rejects.toThrow(/inner.* does not listen/);
+  await expect(startWith("loaders", { prefix: "", load() {} })).rejects.toThrow(/inner.* does not listen/);
+  await startWith("warmers", { warm: () => [{ key: "i:k", value: "v" }] });
+  expect(await server.call("GET", "i:k")).toBe("v");
+});

@@ -146,3 +146,23 @@ test("with two workers, counters stay exact through the return and every client 
   const total = (await Promise.all(stops.map((stop) => stop()))).reduce((sum, count) => sum + count);
   expect(await a.call("GET", ka)).toBe(String(total));
 });
+
+test("a key that got another owner during the outage keeps its newer value there", async () => {
+  const running = await start();
+  const { client, relay, pools, proxy } = running;
+  const keys = [ka, `${ka}gone`];
+  await client.call("MSET", ...keys.flatMap((key) => [key, "old"]));
+  await cut(running);
+  await client.pipeline([
+    ["SET", keys[0], "backup"],
+    ["DEL", keys[1]],
+  ]);
+  const servers = [`${relay.address} a`, { name: "b", address: b.address, weight: 1000 }];
+  await proxy.reload({ pools: { ...pools, main: { ...pools.main, servers } } });
+  expect((await proxy.locate("main", ka)).server).toBe("b");
+  await client.call("MSET", ...keys.flatMap((key) => [key, "newer"]));
+  await relay.restore();
+  await isBack();
+  expect(await client.call("MGET", ...keys)).toEqual(["newer", "newer"]);
+  expect(await a.call("DBSIZE")).toBe(0);
+});

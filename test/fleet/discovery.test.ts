@@ -140,3 +140,18 @@ test("a discovered server is failed over like any other", async () => {
   });
   expect(await (await running.raw()).call("INCR", "spare")).toBe(1);
 });
+
+test("the list follows the answers of a plugin object's discover function", async () => {
+  let answer = async () => [`${a.address} a`];
+  const plugins = [{ name: "finder", discover: () => answer() }];
+  const running = await startMain({ discovery: { plugin: "finder", refresh: 50 } }, { plugins });
+  const client = await running.raw();
+  expect(await client.call("SET", "found", 1)).toBe("OK");
+  expect(await a.call("GET", "found")).toBe("1");
+  answer = async () => [{ name: "b", address: b.address, weight: 2 }];
+  await expect.poll(() => listed(running)).toEqual([`b ${b.address} 2`]);
+  answer = () => Promise.reject(new Error("the list is away"));
+  await complained(running, /the list is away.*last good list stays/);
+  await client.call("SET", "found", 2);
+  expect(await b.call("GET", "found")).toBe("2");
+});

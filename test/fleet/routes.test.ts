@@ -108,3 +108,26 @@ test("a pool's key_prefix does not hide its routes", async () => {
   expect([await keysOf(0), await keysOf(3)]).toEqual([["app:k"], ["app:c:k"]]);
   expect(await scanAll(client)).toEqual(["c:k", "k"]);
 });
+
+test("a namespace's FLUSHALL finds databases that only a routed pool uses", async () => {
+  const [home, middle, last] = servers.map(({ address }) => [address]);
+  const { raw } = await startTestProxy({
+    pools: {
+      main: { listen, servers: home, key_prefix: "app:", routes: { "c:": "middle" } },
+      middle: { servers: middle, routes: { "app:c:far:": "last" } },
+      last: { servers: last },
+    },
+  });
+  const client = await raw();
+  const sizes = () => Promise.all([1, 2].map((at) => servers[at].call("INFO", "keyspace")));
+  await client.pipeline([
+    ["SELECT", 3],
+    ["SET", "c:k", 1],
+    ["SELECT", 4],
+    ["SET", "c:far:k", 1],
+    ["SELECT", 0],
+  ]);
+  expect((await sizes()).join()).toMatch(/db3.*db4/s);
+  expect(await client.call("FLUSHALL")).toBe("OK");
+  expect((await sizes()).join()).not.toMatch(/db\d/);
+});

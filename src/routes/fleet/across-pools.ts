@@ -3,6 +3,7 @@ import { sharedPool } from "../../errors/fleet.js";
 import { elements, isAggregate, isError, isNil, number, payload, text } from "../../resp/decode.js";
 import { array, bulk, error, integer, nil } from "../../resp/encode.js";
 import type { Caller } from "../caller.js";
+import { databasesOf } from "../databases.js";
 import { Request, succeeded } from "../request.js";
 import { AGAIN, LEFT, type Route } from "../route.js";
 import { failureOf } from "../sharding/split.js";
@@ -114,7 +115,7 @@ export class AcrossPools implements Route {
   private async flush(own: Destination[], request: Request): Promise<Buffer> {
     const reply = succeeded(await this.onAll(own, request));
     for (const pool of this.table.pools.filter(({ shared }) => shared)) {
-      for (const db of request.def.name === "flushall" ? await databasesOf(pool, request) : [request.db]) {
+      for (const db of request.def.name === "flushall" ? await databasesOf([pool], request) : [request.db]) {
         const { caller, seq, protocol, arrivedAt } = request;
         const there = Request.of({ caller, seq, protocol, arrivedAt, db }, ["SCAN", 0]);
         for await (const keys of walk(this.scanOf(pool), there))
@@ -135,10 +136,4 @@ export class AcrossPools implements Route {
     const least = counts[0].map((_, index) => integer(Math.min(...counts.map((each) => each[index]))));
     return least.length > 1 ? array(least) : least[0];
   }
-}
-
-async function databasesOf({ route, services }: Destination, request: Request): Promise<number[]> {
-  if (services.fleet.config.redis_db !== 0) return [0];
-  const info = text(succeeded(await route.run(request.derive("INFO", "keyspace"))));
-  return [...new Set([0, ...Array.from(info.matchAll(/^db(\d+):/gm), ([, db]) => Number(db))])];
 }

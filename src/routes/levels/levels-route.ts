@@ -1,9 +1,10 @@
+import { databaseIndexes } from "../../commands/keys.js";
 import { isServerLost } from "../../errors/backend.js";
 import { levelLeftBehind, notAcrossLevels } from "../../errors/cache.js";
 import { ReplyError, replyOf } from "../../errors/catalog.js";
 import { elements, isAggregate, isError, isErrorOf, isNil, number, payload, text } from "../../resp/decode.js";
 import { integer } from "../../resp/encode.js";
-import type { Request } from "../request.js";
+import { Request } from "../request.js";
 import { AGAIN, type Route } from "../route.js";
 import type { Services } from "../sharding/context.js";
 import { isGet, joinGets } from "../string-reads.js";
@@ -130,11 +131,11 @@ export class LevelsRoute implements Route {
 
   /** A write that depends on the old value runs once, where the value is sure to be. */
   private async change(request: Request): Promise<Buffer> {
-    const reply = await this.next.run(request);
+    const reply = await this.next.run(request).catch(replyOf);
     if (reply !== AGAIN && !isErrorOf(reply, "UNAVAILABLE ")) {
       // A pop's element must reach the client, and this level holds no list.
       if (request.def.blocking || request.def.shape === "pop") return reply;
-      await this.drop(request);
+      await this.drop(request, this.destinations(request, reply));
     }
     return reply;
   }
@@ -144,10 +145,27 @@ export class LevelsRoute implements Route {
     return reply;
   }
 
-  private async drop(request: Request): Promise<void> {
+  /** UNLINKs for what COPY and MOVE may have written in other databases. */
+  private destinations(request: Request, reply: Buffer): Request[] {
+    const { redis_db, cluster } = this.services.fleet.config;
+    if (redis_db !== 0 || cluster) return [];
+    const { batch, caller, seq, protocol, arrivedAt } = request;
+    const answers = batch !== undefined && isAggregate(reply) ? elements(reply) : [];
+    return (batch ?? [request]).flatMap((part, at) => {
+      const answer = answers[at] ?? reply;
+      // A command that was refused may name a database that does not exist.
+      if (isNil(answer) || (isError(answer) && !isErrorOf(answer, "INDOUBT "))) return [];
+      return databaseIndexes(part.def, part)
+        .flatMap((index) => part.integer(index) ?? [])
+        .map((db) => Request.of({ caller, seq, protocol, arrivedAt, db }, ["UNLINK", ...part.keys.slice(-1)]));
+    });
+  }
+
+  private async drop(request: Request, elsewhere: Request[] = []): Promise<void> {
     // By database, since a transaction may select several.
     const parts = (request.batch ?? [request]).filter((part) => part.writes && part.keys.length > 0);
-    const replies = await Promise.all(parts.map((part) => this.here.run(part.with(["UNLINK", ...part.keys]))));
+    const unlinks = [...parts.map((part) => part.with(["UNLINK", ...part.keys])), ...elsewhere];
+    const replies = await Promise.all(unlinks.map((unlink) => this.here.run(unlink)));
     for (const reply of replies) this.followed(reply);
   }
 

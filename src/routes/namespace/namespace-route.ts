@@ -1,7 +1,8 @@
 import { outsideNamespace, walkInTransaction } from "../../errors/cache.js";
 import { SYNTAX } from "../../errors/redis.js";
-import { elements, isAggregate, text } from "../../resp/decode.js";
+import { elements, isAggregate } from "../../resp/decode.js";
 import { array, OK } from "../../resp/encode.js";
+import { databasesOf, type Keyspace } from "../databases.js";
 import { Request, succeeded } from "../request.js";
 import type { Route } from "../route.js";
 import type { Services } from "../sharding/context.js";
@@ -19,6 +20,8 @@ export class NamespaceRoute implements Route {
   constructor(
     private readonly services: Services,
     private readonly next: Route,
+    /** The other pools that hold this one's keys. */
+    private readonly others: Keyspace[],
   ) {
     this.commands = services.figures.counter("namespace_commands");
     this.refusals = services.figures.counter("namespace_refusals");
@@ -57,8 +60,8 @@ export class NamespaceRoute implements Route {
   /** Those that hold any key, as clients number them. */
   private async databases(request: Request): Promise<Set<number>> {
     if (this.services.fleet.config.redis_db !== 0) return new Set([0]);
-    const info = text(succeeded(await this.next.run(request.derive("INFO", "keyspace"))));
-    return new Set([0, request.db, ...Array.from(info.matchAll(/^db(\d+):/gm), (match) => Number(match[1]))]);
+    const pools = [{ route: this.next, services: this.services }, ...this.others];
+    return (await databasesOf(pools, request)).add(request.db);
   }
 }
 

@@ -19,15 +19,19 @@ export class Flights {
 
   constructor(private readonly askPeers: AskPeers) {}
 
-  share(name: string, work: (flight: Flight) => Promise<Buffer>): Promise<Buffer> {
-    const shared = this.flights.get(name)?.reply;
-    if (shared !== undefined) return shared;
+  async share(name: string, work: (flight: Flight) => Promise<Buffer>): Promise<{ reply: Buffer; overtaken: boolean }> {
+    const flight = this.flights.get(name) ?? this.begin(name, work);
+    const reply = await (flight.reply as Promise<Buffer>);
+    return { reply, overtaken: flight.overtaken };
+  }
+
+  private begin(name: string, work: (flight: Flight) => Promise<Buffer>): Flight {
     const flight: Flight = { ticket: randomUUID(), overtaken: false, started: false, yielded: false };
     this.flights.set(name, flight);
     flight.reply = this.fly(name, flight, work).finally(() => {
       if (this.flights.get(name) === flight) this.flights.delete(name);
     });
-    return flight.reply;
+    return flight;
   }
 
   /** Later callers start anew. */

@@ -77,13 +77,11 @@ export class LoaderRoute implements Route {
     const name = nameOf(request, key);
     if (loader === undefined || (this.absent.get(name) ?? 0) > performance.now()) return nil(2);
     const get = Request.of(originOf(internalCaller({ db: request.db, prefix: request.caller.prefix })), ["GET", key]);
-    let own: Flight | undefined;
-    const reply = await this.flights.share(name, (flight) => {
-      own = flight;
-      return this.load(loader, get, flight).catch(replyOf);
-    });
+    const { reply, overtaken } = await this.flights.share(name, (flight) =>
+      this.load(loader, get, flight).catch(replyOf),
+    );
     const { absentTtl } = loader.part;
-    if (isNil(reply) && absentTtl !== undefined && !own?.overtaken) this.remember(name, absentTtl);
+    if (isNil(reply) && absentTtl !== undefined && !overtaken) this.remember(name, absentTtl);
     return reply;
   }
 

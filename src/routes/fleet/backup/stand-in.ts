@@ -182,7 +182,6 @@ export class StandIn {
   /** A crash between the steps makes the next try delete the key: a miss, never an old value. */
   private async moveBack({ db, key }: Written): Promise<void> {
     const { primary, backup } = this.sides;
-    // The keys of a server that has left have other owners, whose values are newer.
     if (this.shard !== undefined) {
       const [value, ttl] = await readFresh(
         backup,
@@ -193,8 +192,9 @@ export class StandIn {
         db,
       );
       const life = number(ttl) < 0 ? 0 : Math.max(1, number(ttl));
-      const drop = () => call(primary, ["DEL", key], db);
-      if (isNil(value)) await drop();
+      const drop = () => this.drop({ db, key });
+      // A key that has another owner by now may have a newer value there.
+      if (isNil(value) || !this.owns(key)) await drop();
       else {
         // A server that is older than the backup, or full, refuses the dump.
         await call(primary, ["RESTORE", key, life, payload(value), "REPLACE"], db).catch((thrown) =>
@@ -203,5 +203,20 @@ export class StandIn {
       }
     }
     await call(backup, ["DEL", key], db);
+  }
+
+  private owns(key: Buffer): boolean {
+    return this.sides.services.fleet.ownerOf(key)?.name === this.name;
+  }
+
+  /** Deletes this server's copy, which would be served again if a key that has left came back. */
+  private async drop({ db, key }: Written): Promise<unknown> {
+    const { primary, services } = this.sides;
+    const { fleet, courier } = services;
+    const { shard } = this;
+    if (this.owns(key)) return call(primary, ["DEL", key], db);
+    // A Cluster node keeps no key of a slot that has left it, and two names may stand for one Redis.
+    if (shard === undefined || fleet.config.cluster || fleet.ownerOf(key)?.address === shard.address) return;
+    return call({ run: (request) => courier.send(shard, request) }, ["DEL", key], db);
   }
 }
