@@ -5,6 +5,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Shard } from "../../backend/shard.js";
 import type { Request } from "../request.js";
+import { withoutRedirect } from "./refusal.js";
 
 const [FIRST_PAUSE, LONGEST_PAUSE] = [2, 100];
 
@@ -145,7 +146,7 @@ export class Lane {
         continue;
       }
       const overtaken = names.some((name) => passed.get(name) || (passed.has(name) && !request.def.readOnly));
-      if (overtaken || (isLate && retry?.later)) entry.resolve(refusal);
+      if (overtaken || (isLate && retry?.later)) entry.resolve(withoutRedirect(refusal, this.shard?.label ?? ""));
       else again.push(entry);
     }
     return again.reverse();

@@ -1,3 +1,4 @@
+import { unavailable } from "../../errors/backend.js";
 import { isError, isErrorOf, text } from "../../resp/decode.js";
 
 /** An error which says that the command did not run, and may run elsewhere or later. */
@@ -25,4 +26,11 @@ export function refusalIn(reply: Buffer): Refusal | undefined {
     return { kind: code === "ASK" ? "ask" : "moved", slot: Number(slot), host, port: Number(port) };
   const known = TEXTS.find(([start]) => isErrorOf(reply, start));
   return known && { kind: known[1] };
+}
+
+/** For a command that is given up. The client knows nothing of the Cluster, so a redirect would tell it nothing. */
+export function withoutRedirect(reply: Buffer, server: string): Buffer {
+  const kind = refusalIn(reply)?.kind;
+  if (kind !== "moved" && kind !== "ask") return reply;
+  return unavailable({ server, cause: "the key has left it, and could not be followed in order and in time" });
 }
