@@ -1,10 +1,12 @@
+import { fileURLToPath } from "node:url";
 import { Option, program } from "commander";
+import { startChild } from "../lib/children.js";
 import { positiveNumber, wholeNumber } from "../lib/options.js";
 import { KINDS } from "./kinds.js";
 import { Report } from "./report.js";
-import { runSeed } from "./site.js";
 import { SOAK_KINDS, soak } from "./soak.js";
 
+const SEED = fileURLToPath(new URL("seed.js", import.meta.url));
 const NAMES = Object.keys(KINDS);
 
 program
@@ -27,11 +29,12 @@ async function runSeeds(names) {
     while (next < first + (seeds ?? names.length)) {
       const seed = next++;
       const name = names[(seed - 1) % names.length];
-      const result = await runSeed(name, { seed, seconds }).catch((error) => ({
-        history: { ops: [], faults: [], logs: [] },
-        violations: [{ rule: "no-start", detail: error.message }],
-      }));
-      report.add(`--kind ${name} --seed ${seed}`, result);
+      const job = JSON.stringify({ name, seed, seconds });
+      const child = startChild(process.execPath, [SEED, job], { stdio: ["ignore", "inherit", "inherit", "ipc"] });
+      child.process.on("message", (figures) => report.count(figures));
+      if ((await child.exit).code === 0) continue;
+      console.log(`FAIL --kind ${name} --seed ${seed}: the run itself crashed`);
+      report.count({ rounds: 1, failed: 1 });
     }
   }
   await Promise.all(Array.from({ length: parallel }, lane));

@@ -19,7 +19,7 @@ export class Report {
       faults: history.faults.length,
       effective: effectiveFaults(history).length,
     };
-    for (const name of Object.keys(figures)) this.totals[name] += figures[name];
+    this.count(figures);
     console.log(`${figures.failed ? "FAIL" : "ok  "} ${title}: ${outcomes(figures)}`);
     if (!figures.failed) return;
     for (const [rule, all] of groupBy(violations, (violation) => violation.rule)) {
@@ -28,6 +28,10 @@ export class Report {
     const file = join(mkdtempSync(join(tmpdir(), "keyloom-chaos-")), "history.json");
     writeFileSync(file, JSON.stringify({ violations, settings, ...history }));
     console.log(`     history: ${file}`);
+  }
+
+  count(figures) {
+    for (const name of Object.keys(figures)) this.totals[name] += figures[name];
   }
 
   summary() {

@@ -7,6 +7,7 @@ import { now, tokensOf } from "./history.js";
 import { ballast, read, TAGS, WORKLOADS } from "./workload.js";
 
 const WARM_UP = 200;
+const READ_BATCH = 100;
 /** How long after its log line a change of routes may reach the last worker, and how late the line may be read. */
 const [ROUTE_LAG, LOG_LAG] = [1000, 500];
 const REROUTED = /^server (\S+) .*?(is replaced|is removed|is ejected|rejoined|stays on|stays removed)/;
@@ -45,16 +46,19 @@ function locateTags(port) {
 }
 
 async function readEverything(round, port, protocol) {
-  let keys = [...new Set(round.ops.flatMap(({ writes = [] }) => writes.map(({ key }) => key)))];
-  await until(async () => {
-    const client = await Client.open(round, port, protocol);
-    const answers = keys.map((key) => client.send("get", { ...read([key]), final: true }));
-    await client.close(round.patience);
-    const ops = await Promise.all(answers);
-    keys = keys.filter((_, index) => ops[index].outcome !== "done");
-    if (keys.length > 0) throw new Error(ops.find(({ outcome }) => outcome !== "done").error);
-    return true;
-  }, "every key to be readable after the faults");
+  const keys = [...new Set(round.ops.flatMap(({ writes = [] }) => writes.map(({ key }) => key)))];
+  // In batches, or a pool that is slow to answer would be asked for every key again and again.
+  while (keys.length > 0) {
+    const batch = keys.splice(0, READ_BATCH);
+    await until(async () => {
+      const client = await Client.open(round, port, protocol);
+      const answers = batch.map((key) => client.send("get", { ...read([key]), final: true }));
+      await client.close(round.patience);
+      const failed = (await Promise.all(answers)).find(({ outcome }) => outcome !== "done");
+      if (failed) throw new Error(failed.error ?? "no answer");
+      return true;
+    }, "every key to be readable after the faults");
+  }
 }
 
 function readServer({ name, port }, prefix) {
