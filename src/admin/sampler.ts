@@ -1,11 +1,13 @@
 const SAMPLES_PER_MILLI = 1;
+/** Past that rate few samples are enough, and each one leaves the byte-forwarding path. */
+const BUSY_SAMPLES_PER_MILLI = 0.1;
 const WINDOW_MILLIS = 200;
 const WINDOW_BUDGET = SAMPLES_PER_MILLI * WINDOW_MILLIS;
 /** Past its budget, a window doubles the gap after each run of this many samples. */
 const OVERDRAFT = 16;
-const MAX_GAP = 2048;
+const MAX_GAP = 8192;
 
-/** Decides how many commands lie between samples: none at light traffic, and enough for 1,000 samples a second. */
+/** Decides how many commands lie between samples: none up to 1,000 a second, and above that enough for 100 samples a second. */
 export class Sampler {
   /** The mean number of commands that one sample stands for. */
   private gap = 1;
@@ -16,7 +18,8 @@ export class Sampler {
   stride(now: number): number {
     const elapsed = now - this.windowStart;
     if (elapsed >= WINDOW_MILLIS) {
-      this.gap = Math.min(Math.max(this.commands / elapsed / SAMPLES_PER_MILLI, 1), MAX_GAP);
+      const rate = this.commands / elapsed;
+      this.gap = rate <= SAMPLES_PER_MILLI ? 1 : Math.min(rate / BUSY_SAMPLES_PER_MILLI, MAX_GAP);
       this.windowStart = now;
       this.samples = this.commands = 0;
     }

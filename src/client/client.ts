@@ -111,7 +111,7 @@ export class Client implements Caller {
     const reason = this.leaving ?? (this.settling ? "moved" : undefined);
     if (reason !== undefined) wait.stop(reason);
     this.wait = wait;
-    this.session.wrote();
+    this.session.blocked();
     try {
       return await step(wait);
     } finally {

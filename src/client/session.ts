@@ -1,6 +1,7 @@
 import type { Socket } from "node:net";
 import { bufferLimit, protocolError } from "../errors/commands.js";
 import { Output, type OutputListener } from "../io/output.js";
+import { pace, Stopwatch } from "../io/pace.js";
 import { type Deferred, defer } from "../io/turn.js";
 import { type Reader, Wire } from "../io/wire.js";
 import { ProtocolError } from "../resp/bytes.js";
@@ -37,6 +38,7 @@ export class Session implements Reader, OutputListener, ReplyOwner, Deferred {
   gone = false;
   /** Its one command under way takes no route, so a change of routes does not wait for it. */
   aside = false;
+  private readonly stopwatch = new Stopwatch();
   private backlog: Backlog | undefined;
   private turns: { seq: number; resolve(): void }[] | undefined;
   private onSettled: (() => void)[] | undefined;
@@ -86,6 +88,7 @@ export class Session implements Reader, OutputListener, ReplyOwner, Deferred {
       used = this.consume(sharedScanner, bytes, 0, length);
       sharedScanner.reset();
     }
+    pace.start(this.stopwatch);
     if (used === length || this.discarding) return;
     this.backlog ??= new Backlog();
     this.backlog.append(bytes, used, length);
@@ -115,7 +118,14 @@ export class Session implements Reader, OutputListener, ReplyOwner, Deferred {
   }
 
   wrote(): void {
+    pace.stop(this.stopwatch);
     if (this.replies.watched) defer(this);
+  }
+
+  /** Its wait says nothing of the load, and it must be seen to leave. */
+  blocked(): void {
+    this.stopwatch.running = false;
+    if (this.paused) defer(this);
   }
 
   advanced(): void {

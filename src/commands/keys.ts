@@ -14,7 +14,8 @@ export interface Arguments {
 export function keyIndexes(def: CommandDef, args: Arguments): number[] {
   const finder = FINDERS.get(def.name);
   if (finder !== undefined) return finder(args);
-  return def.spec.keys.flatMap((spec) => indexesOf(spec, args));
+  const { keys } = def.spec;
+  return keys.length === 1 ? indexesOf(keys[0], args) : keys.flatMap((spec) => indexesOf(spec, args));
 }
 
 /** The index of the one key that a `staged` command writes, if any. */

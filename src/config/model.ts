@@ -211,6 +211,8 @@ export interface Config {
   /** The dialect of that file. */
   format: "keyloom" | "twemproxy";
   workers: number;
+  /** Workers nap for an instant under a crowd of clients, to serve them in batches. */
+  batching: boolean;
   state_file?: string;
   shared_state?: SharedStateConfig;
   admin?: AdminConfig;

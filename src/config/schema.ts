@@ -45,6 +45,7 @@ export function configSchema(folder: string) {
       slow_threshold: duration(0).prefault("10ms"),
     }).optional(),
     stats: section({ listen: listen(folder) }).optional(),
+    batching: flag.prefault(true),
     shutdown_timeout: duration(0).prefault("10s"),
     plugins: z.array(plugin(folder)).prefault([]),
     plugin_timeout: duration().prefault("1s"),

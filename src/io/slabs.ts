@@ -9,17 +9,30 @@ const LARGEST_BITS = 21;
 const MAX_IDLE_BYTES = 16 * 1024 * 1024;
 
 export const LARGEST_SLAB = 1 << LARGEST_BITS;
-export const EMPTY: Buffer = Buffer.alloc(0);
+export const EMPTY = newSlab(0);
 
 const idle: Buffer[][] = Array.from({ length: LARGEST_BITS + 1 }, () => []);
 let idleBytes = 0;
 
+/** A buffer with a view of itself, through which it is copied four bytes at a time. */
+type Slab = Buffer & { view?: DataView };
+
+/** Worth it for a buffer that `copyBytes` will be given many times. */
+export function withView(bytes: Slab): Buffer {
+  bytes.view ??= new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  return bytes;
+}
+
+export function newSlab(size: number): Buffer {
+  return withView(Buffer.allocUnsafeSlow(size));
+}
+
 /** A buffer of at least `size` bytes, with old contents. */
 export function takeSlab(size: number): Buffer {
-  if (size > LARGEST_SLAB) return Buffer.allocUnsafeSlow(size);
+  if (size > LARGEST_SLAB) return newSlab(size);
   const bits = size <= 1 << SMALLEST_BITS ? SMALLEST_BITS : 32 - Math.clz32(size - 1);
   const slab = idle[bits].pop();
-  if (slab === undefined) return Buffer.allocUnsafeSlow(1 << bits);
+  if (slab === undefined) return newSlab(1 << bits);
   idleBytes -= slab.length;
   return slab;
 }
@@ -35,12 +48,20 @@ export function isStable(bytes: Buffer): boolean {
   return bytes.length > LARGEST_SLAB;
 }
 
-/** Below this, a loop beats the view that a native copy needs. */
-const LOOP_COPY_BYTES = 48;
+/** Up to this, a loop beats the view that a native copy has to make. */
+const [BYTE_LOOP_MAX, WORD_LOOP_MAX] = [32, 192];
 
-export function copyBytes(source: Buffer, start: number, end: number, target: Buffer, at: number): void {
-  if (end - start <= LOOP_COPY_BYTES) {
-    for (let from = start, to = at; from < end; from++, to++) target[to] = source[from];
+export function copyBytes(source: Slab, start: number, end: number, target: Slab, at: number): void {
+  const length = end - start;
+  const from = source.view;
+  const to = target.view;
+  if (from !== undefined && to !== undefined && length >= 4 && length <= WORD_LOOP_MAX) {
+    const last = length - 4;
+    for (let done = 0; done < last; done += 4) to.setInt32(at + done, from.getInt32(start + done, true), true);
+    // The last word may overlap the one before it.
+    to.setInt32(at + last, from.getInt32(start + last, true), true);
+  } else if (length <= BYTE_LOOP_MAX) {
+    for (let done = 0; done < length; done++) target[at + done] = source[start + done];
   } else {
     source.copy(target, at, start, end);
   }

@@ -1,3 +1,5 @@
+import { pace } from "./pace.js";
+
 /** Work that waits until every ready socket has been read, so that each is written once per event-loop turn. */
 export interface Deferred {
   /** Owned by `defer`. */
@@ -7,11 +9,15 @@ export interface Deferred {
 
 const queue: (Deferred | undefined)[] = [];
 let count = 0;
+const neverSignalled = new Int32Array(new SharedArrayBuffer(4));
 
 export function defer(work: Deferred): void {
   if (work.deferred) return;
   work.deferred = true;
-  if (count === 0) setImmediate(runAll);
+  if (count === 0) {
+    pace.now = performance.now();
+    setImmediate(runAll);
+  }
   queue[count++] = work;
 }
 
@@ -23,5 +29,8 @@ function runAll(): void {
     work.deferred = false;
     work.runDeferred();
   }
+  const nap = pace.napAfter(count);
   count = 0;
+  // Timers have whole milliseconds, and would let each packet wake the process meanwhile.
+  if (nap > 0) Atomics.wait(neverSignalled, 0, 0, nap);
 }

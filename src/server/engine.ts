@@ -4,6 +4,7 @@ import { Recorder } from "../admin/recorder.js";
 import type { WorkerStats } from "../admin/worker-stats.js";
 import { commands } from "../commands/table.js";
 import type { Config } from "../config/model.js";
+import { pace } from "../io/pace.js";
 import { customHash } from "../plugins/hash.js";
 import { loadPlugins } from "../plugins/load.js";
 import type { Control } from "../topology/control.js";
@@ -39,6 +40,7 @@ export class Engine implements WorkerApi {
     const plugins = await loading;
     const isFirst = this.config === undefined;
     this.config = config;
+    pace.enabled = config.batching;
     for (const [name, runtime] of this.runtimes) if (!Object.hasOwn(config.pools, name)) this.retire(name, runtime);
     const pools = Object.values(config.pools);
     for (const pool of pools)

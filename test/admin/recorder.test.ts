@@ -111,9 +111,12 @@ describe("sampling", () => {
     expect(new Set(strides(sampler, 500, 120_000))).toEqual(new Set([0]));
   });
 
-  test.each([20_000, 1e6])("%d commands a second give about a thousand samples a second, at uneven gaps", (rate) => {
-    const taken = strides(new Sampler(), rate);
-    expect(taken.length / 5).toSatisfy((samples) => samples > 700 && samples < 1400);
+  test.each([20_000, 1e6])("%d commands a second give about a hundred samples a second, at uneven gaps", (rate) => {
+    const sampler = new Sampler();
+    const first = strides(sampler, rate);
+    const taken = strides(sampler, rate, 5000);
+    expect(first.length / 5).toBeLessThan(300);
+    expect(taken.length / 5).toSatisfy((samples) => samples > 70 && samples < 150);
     expect(new Set(taken.slice(-500)).size).toBeGreaterThan(20);
   });
 

@@ -1,6 +1,6 @@
 import { partlyDone } from "../../errors/backend.js";
 import { wrongArity } from "../../errors/redis.js";
-import { copyBytes } from "../../io/slabs.js";
+import { copyBytes, withView } from "../../io/slabs.js";
 import { eachElement, isError, isErrorOf, number, text } from "../../resp/decode.js";
 import { integer } from "../../resp/encode.js";
 import { Request } from "../request.js";
@@ -40,23 +40,25 @@ export function failureOf(request: Request, replies: Buffer[]): Buffer | undefin
 
 /** The command for some of its keys, each with its value if it has one, copied as it was encoded. */
 export function partOf(request: Request, indexes: number[]): Request {
-  const { frame, bounds, def } = request;
+  const { bounds, def } = request;
   const { step } = def.spec.keys[0];
-  const head = `*${1 + indexes.length * step}\r\n`;
-  const nameStart = frame.indexOf("$");
-  let size = head.length + bounds[1] + 2 - nameStart;
+  const frame = withView(request.frame);
+  const head = `*${1 + indexes.length * step}\r\n$${def.name.length}\r\n`;
+  let size = head.length + def.name.length + 2;
   for (const index of indexes) size += bounds[2 * (index + step) - 1] - bounds[2 * index - 1];
-  const part = Buffer.allocUnsafe(size);
-  const partBounds: number[] = [];
-  let at = part.write(head, "latin1");
-  const copy = (from: number, first: number, count: number) => {
-    for (let bound = 2 * first; bound < 2 * (first + count); bound++) partBounds.push(bounds[bound] - from + at);
-    const to = bounds[2 * (first + count) - 1] + 2;
+  const part = withView(Buffer.allocUnsafe(size));
+  const partBounds = new Array<number>(2 + 2 * indexes.length * step);
+  let at = part.write(`${head}${def.name}\r\n`, "latin1");
+  partBounds[0] = head.length;
+  partBounds[1] = at - 2;
+  let next = 2;
+  for (const index of indexes) {
+    const from = bounds[2 * index - 1] + 2;
+    const to = bounds[2 * (index + step) - 1] + 2;
+    for (let bound = 2 * index; bound < 2 * (index + step); bound++) partBounds[next++] = bounds[bound] - from + at;
     copyBytes(frame, from, to, part, at);
     at += to - from;
-  };
-  copy(nameStart, 0, 1);
-  for (const index of indexes) copy(bounds[2 * index - 1] + 2, index, step);
+  }
   const derived = new Request(request, def, part, partBounds);
   derived.routingKey = derived.arg(1);
   return derived;
@@ -69,7 +71,7 @@ function interleave(count: number, groups: number[][], replies: Buffer[]): Buffe
   let size = head.length;
   for (const [group, indexes] of groups.entries()) {
     let next = 0;
-    eachElement(replies[group], (start, end) => {
+    eachElement(withView(replies[group]), (start, end) => {
       const at = 3 * (indexes[next++] - 1);
       spans[at] = group;
       spans[at + 1] = start;
@@ -77,7 +79,7 @@ function interleave(count: number, groups: number[][], replies: Buffer[]): Buffe
       size += end - start;
     });
   }
-  const merged = Buffer.allocUnsafe(size);
+  const merged = withView(Buffer.allocUnsafe(size));
   let to = merged.write(head, "latin1");
   for (let at = 0; at < spans.length; at += 3) {
     copyBytes(replies[spans[at]], spans[at + 1], spans[at + 2], merged, to);
