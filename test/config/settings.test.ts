@@ -83,10 +83,8 @@ test.each([
   [["servers: []", "discovery: { plugin: p }"], { discovery: { source: { type: "plugin", name: "p" } } }],
   [["copies: 2"], { copies: { count: 2, write_quorum: 1, tombstone_ttl: 86_400_000 } }],
   [["copies: { count: 2, tombstone_ttl: 30d }"], { copies: { tombstone_ttl: 2_592_000_000 } }],
-  [
-    ["backup_pool: other", "next_level: other"],
-    { backup_pool: { pool: "other", retries: 1 }, next_level: { model: "inclusive" } },
-  ],
+  [["backup_pool: other"], { backup_pool: { pool: "other", retries: 1 } }],
+  [["next_level: other"], { next_level: { model: "inclusive" } }],
   [["mirror: { pool: other, share: 25% }"], { mirror: { pool: "other", share: 0.25, commands: "all" } }],
   [['routes: { "a:": other }'], { routes: [{ prefix: "a:", pool: "other" }] }],
   [["routes: [{ prefix: 01, pool: other }]"], { routes: [{ prefix: "01", pool: "other" }] }],

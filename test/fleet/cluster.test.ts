@@ -290,7 +290,14 @@ test("redis-cli --cluster reshard under every kind of load gives no error and lo
     },
   ];
   const clients = await Promise.all(loads.map(() => proxy.raw()));
-  const stops = loads.map((load, index) => repeat((count) => load(clients[index], count)));
+  const begun = loads.map(() => 0);
+  const stops = loads.map((load, index) =>
+    repeat((count) => {
+      begun[index] = count;
+      return load(clients[index], count);
+    }),
+  );
+  await until(() => Math.min(...begun) > 0, "every load to be under way");
   const move = [
     "--cluster-from",
     from.id,

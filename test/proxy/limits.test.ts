@@ -113,9 +113,11 @@ describe("with the default limits", () => {
   test("a client that asks for 10,000 values of 1 MB and never reads stays under 400 MB, and others are served", async () => {
     const other = await connectRaw(`127.0.0.1:${port}`);
     await other.call("SET", "mb", "x".repeat(MB));
-    const greedy = await deafClient(port);
+    const greedy = await connectRaw(`127.0.0.1:${port}`);
     // Small replies first open its window to the full.
-    greedy.write(Buffer.concat([repeat(["GET", "small"], 1000), repeat(["GET", "mb"], 10_000)]));
+    await greedy.pipeline(Array(200).fill(["GET", "small"]));
+    greedy.socket.pause();
+    greedy.write(repeat(["GET", "mb"], 10_000));
     const stalled = async () => /qbuf=[1-9]\d{4,} .* oll=0 omem=[1-9]\d{6}/.test(await other.call("CLIENT", "LIST"));
     await until(stalled);
     for (let count = 1; count <= 200; count++) expect(await other.call("INCR", "{mb}served")).toBe(count);
