@@ -1,6 +1,7 @@
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { formatAddress } from "../config/address.js";
 import type { Config } from "../config/model.js";
+import { compactHeap } from "../server/compact.js";
 import { Supervisor } from "../server/supervisor.js";
 import { messageOf } from "../topology/connection.js";
 import { reportStart } from "./daemon.js";
@@ -84,6 +85,7 @@ export async function serve(load: () => Config, flags: Flags): Promise<void> {
   handleSignals(log, starting);
   try {
     const supervisor = await starting;
+    await compactHeap();
     if (flags.pidFile !== undefined) keepPidFile(flags.pidFile);
     announceReady(supervisor);
   } catch (error) {

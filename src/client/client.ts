@@ -20,6 +20,7 @@ export class Client implements Caller {
   /** Undefined when the user may run every command. */
   permitted: { has(def: CommandDef): boolean } | undefined;
   wrote = 0;
+  takenAt = 0;
   lastCommand = UNKNOWN.index;
   name = "";
   library = { name: "", version: "" };

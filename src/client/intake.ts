@@ -68,6 +68,7 @@ export class Intake {
   consume(scanner: RequestScanner, bytes: Buffer, start: number, end: number): number {
     let at = start;
     this.starved = false;
+    if (this.pool.shortcut !== undefined) this.client.takenAt = performance.now();
     this.traced = commandEvents.hasSubscribers;
     while (at < end && this.stops === 0 && this.replies.hasRoom) {
       if (this.stale) this.refresh();

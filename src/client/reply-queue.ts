@@ -11,6 +11,7 @@ const HIGH_WATER = 4 * 1024 * 1024;
 /** A reply up to this size widens the window; a larger one narrows it. */
 const SMALL_REPLY = 32 * 1024;
 const FIRST_WINDOW = 16;
+const MAX_OUTGROWN = 4;
 
 export interface ReplyOwner {
   /** A reply has been passed on, while `watched` was set. */
@@ -43,6 +44,7 @@ export class ReplyQueue implements Waiter {
   private parked = 0;
   private parkedBytes = 0;
   private arena = EMPTY;
+  private readonly outgrown: Buffer[] = [];
   private arenaUsed = 0;
   private arenaHint = 0;
   private dropping = false;
@@ -172,13 +174,15 @@ export class ReplyQueue implements Waiter {
     }
     if (this.parked > 0) return;
     giveSlab(this.arena);
+    while (this.outgrown.length > 0) giveSlab(this.outgrown.pop() as Buffer);
     this.arenaHint = Math.min(this.arenaUsed, HIGH_WATER >> 2);
     this.arena = EMPTY;
     this.arenaUsed = 0;
   }
 
-  /** An arena that is outgrown stays with the replies in it, and is collected after them. */
+  /** An outgrown arena still holds replies. If the ring never empties, old ones are left to the collector. */
   private growArena(size: number): void {
+    if (this.arena !== EMPTY && this.outgrown.push(this.arena) > MAX_OUTGROWN) this.outgrown.shift();
     this.arena = takeSlab(Math.max(size, this.arenaHint, Math.min(2 * (this.parkedBytes + size), HIGH_WATER >> 1)));
     this.arenaUsed = 0;
   }

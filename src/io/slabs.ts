@@ -6,13 +6,17 @@
  */
 const SMALLEST_BITS = 12;
 const LARGEST_BITS = 21;
-const MAX_IDLE_BYTES = 16 * 1024 * 1024;
+/** Enough for the swing of a burst of large values. What is still idle after a while is left to the collector. */
+const MAX_IDLE_BYTES = 128 * 1024 * 1024;
+const TRIM_ABOVE = 8 * 1024 * 1024;
+const TRIM_DELAY = 10_000;
 
 export const LARGEST_SLAB = 1 << LARGEST_BITS;
 export const EMPTY = newSlab(0);
 
 const idle: Buffer[][] = Array.from({ length: LARGEST_BITS + 1 }, () => []);
 let idleBytes = 0;
+let trimming: NodeJS.Timeout | undefined;
 
 /** A buffer with a view of itself, through which it is copied four bytes at a time. */
 type Slab = Buffer & { view?: DataView };
@@ -42,6 +46,13 @@ export function giveSlab(slab: Buffer): void {
   if (size === 0 || size > LARGEST_SLAB || idleBytes + size > MAX_IDLE_BYTES) return;
   idleBytes += size;
   idle[31 - Math.clz32(size)].push(slab);
+  if (idleBytes > TRIM_ABOVE && trimming === undefined) trimming = setTimeout(trim, TRIM_DELAY).unref();
+}
+
+function trim(): void {
+  trimming = undefined;
+  for (const slabs of idle) slabs.length = 0;
+  idleBytes = 0;
 }
 
 export function isStable(bytes: Buffer): boolean {

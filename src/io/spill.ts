@@ -5,7 +5,7 @@ import { giveSlab } from "./slabs.js";
  * too little garbage to start a collection; a resizable buffer has pages of its own, which go back to the system
  * the moment that it shrinks.
  */
-export const SPILL_ABOVE = 8 * 1024 * 1024;
+export const SPILL_ABOVE = 24 * 1024 * 1024;
 
 export function spill(source: Buffer, start: number, end: number): Buffer {
   const size = end - start;

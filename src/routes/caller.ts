@@ -51,6 +51,8 @@ export interface Caller {
   readonly watches: Watch[];
   /** Bit N is set once it has written to a shard whose index is N modulo 32. */
   wrote: number;
+  /** When the commands that a shortcut is being shown were taken up, by `performance.now()`. */
+  readonly takenAt: number;
   /** Its commands under way were sent before the last change of routes, which waits for them. */
   readonly settling: boolean;
   /** Resolves when every request before `seq` has its reply. */
@@ -76,6 +78,7 @@ export function internalCaller(options: Partial<Pick<Caller, "protocol" | "db" |
     tracking: undefined,
     watches: [],
     wrote: 0,
+    takenAt: 0,
     settling: false,
     turn: () => undefined,
     isLatest: () => false,

@@ -30,6 +30,6 @@ export class Prefixes {
 
 /** For a key's few bytes, a loop beats the call into `Buffer.compare`. */
 export function holdsAt(bytes: Buffer, start: number, part: Buffer): boolean {
-  for (let at = 0; at < part.length; at++) if (bytes[start + at] !== part[at]) return false;
+  for (let at = part.length - 1; at >= 0; at--) if (bytes[start + at] !== part[at]) return false;
   return true;
 }

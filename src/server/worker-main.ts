@@ -1,5 +1,6 @@
 /** The entry point of a worker process. Its arguments are the number of workers and the log level. */
 import { pino } from "pino";
+import { compactHeap } from "./compact.js";
 import { Engine } from "./engine.js";
 import { Rpc, type ToSupervisor, type ToWorker } from "./rpc.js";
 
@@ -54,4 +55,5 @@ const engine = new Engine({
 });
 
 process.on("message", supervisor.receive);
+await compactHeap();
 supervisor.tell("started");

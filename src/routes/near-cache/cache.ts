@@ -1,6 +1,7 @@
 import type { Shard } from "../../backend/shard.js";
 import { type CommandDef, MAX_COMMANDS } from "../../commands/table.js";
 import type { NearCacheConfig } from "../../config/model.js";
+import { withView } from "../../io/slabs.js";
 import { LF, type Protocol } from "../../resp/bytes.js";
 import { isError, number } from "../../resp/decode.js";
 import { internalCaller } from "../caller.js";
@@ -196,7 +197,7 @@ export class NearCache implements FeedListener {
       keyHash,
       shard,
       size,
-      reply: bytes.subarray(args.length),
+      reply: withView(bytes.subarray(args.length)),
       // Redis's clock ticks in whole milliseconds.
       expiresAt: sentAt + (endsWithKey ? pttl - 1 : ttl),
       renewAt: refresh_ahead && !endsWithKey ? sentAt + ttl * RENEW_AFTER : NEVER,

@@ -38,7 +38,7 @@ export class NearCacheRoute implements Route {
       if (CACHED[def.index] === 0)
         return def.writes || def.name === "mget" ? undefined : pass(caller, def, bytes, start, end, bounds, argc);
       if (!this.serves(caller)) return undefined;
-      const now = performance.now();
+      const now = caller.takenAt;
       const entry = store.find(variantOf(def, caller), bytes, start + bounds[1], end, now);
       if (entry === undefined || entry.renewAt <= now) return undefined;
       hits.value++;

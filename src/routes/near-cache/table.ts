@@ -1,7 +1,7 @@
 import type { Shard } from "../../backend/shard.js";
 
 /** Counted for each entry on top of its bytes, for the objects that hold it. */
-const OVERHEAD = 600;
+const OVERHEAD = 700;
 const FNV_PRIME = 0x01000193;
 /** Keeps hashes small integers, which a Map takes without boxing. */
 const HASH_MASK = 0x3fffffff;
