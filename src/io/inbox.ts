@@ -1,4 +1,4 @@
-import { copyBytes, EMPTY, giveSlab, isStable, takeSlab } from "./slabs.js";
+import { copyBytes, EMPTY, giveSlab, isStable, LARGEST_SLAB, takeSlab } from "./slabs.js";
 
 /** Received bytes that could not be used yet, kept contiguous. Holds no memory while empty. */
 export class Inbox {
@@ -12,7 +12,12 @@ export class Inbox {
 
   /** `room` is the capacity to grow to if growth is needed; doubling by default keeps the cost linear. */
   append(source: Buffer, start: number, end: number, room = 2 * this.size): void {
-    if (this.end + end - start > this.bytes.length) this.moveTo(Math.max(room, this.size + end - start));
+    if (this.end + end - start > this.bytes.length) {
+      const needed = this.size + end - start;
+      const wanted = Math.max(room, needed);
+      // While a reused slab has room to spare, it beats a larger buffer that the collector must free.
+      this.moveTo(4 * needed <= 3 * LARGEST_SLAB ? Math.min(wanted, LARGEST_SLAB) : wanted);
+    }
     copyBytes(source, start, end, this.bytes, this.end);
     this.end += end - start;
   }
