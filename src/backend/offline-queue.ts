@@ -39,7 +39,7 @@ export class OfflineQueue {
     clearTimeout(this.timer);
     const deadline = this.entries.first?.deadline ?? Number.POSITIVE_INFINITY;
     this.timer = Number.isFinite(deadline)
-      ? setTimeout(() => this.expireDue(), deadline - performance.now())
+      ? setTimeout(() => this.expireDue(), Math.max(0, deadline - performance.now()))
       : undefined;
   }
 

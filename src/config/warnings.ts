@@ -1,4 +1,6 @@
+import { commandNamed, commands } from "../commands/table.js";
 import { isLoopback } from "./address.js";
+import { suggest } from "./error.js";
 import type { Config, PoolConfig } from "./model.js";
 
 function* poolWarnings(pool: PoolConfig, config: Config): Generator<string> {
@@ -11,6 +13,17 @@ function* poolWarnings(pool: PoolConfig, config: Config): Generator<string> {
   if (open && pool.listen && !isLoopback(pool.listen.address) && !pool.tls?.ca) {
     yield `listens on ${pool.listen.address}, beyond loopback, with no password; set redis_auth, or users with passwords`;
   }
+  const taken = pool.users.flatMap((user) =>
+    user.commands.filter((rule) => rule[0] === "-").map((rule) => rule.slice(1)),
+  );
+  for (const name of new Set([...pool.deny_commands, ...taken])) {
+    if (name.startsWith("@") || commandNamed(name) !== undefined) continue;
+    const hint = suggest(
+      name,
+      commands.map((def) => def.name),
+    );
+    yield `"${name}" is denied, but is no command of Redis 7.0, so unless a server adds it nothing is; ${hint}`;
+  }
   if (pool.distribution === "ketama" && !pool.hash_plugin && pool.servers.length !== 1) {
     const remedy = "use crc32a or fnv1a_64, which moves keys";
     if (pool.hash === "crc32") yield `crc32 has 15 bits, so with ketama nearly all keys land on one server; ${remedy}`;
@@ -21,7 +34,7 @@ function* poolWarnings(pool: PoolConfig, config: Config): Generator<string> {
   }
   const addresses = pool.servers.map((server) => server.address);
   const shared = addresses.find((address, index) => address !== "" && addresses.indexOf(address) < index);
-  if (shared) yield `two servers are both ${shared}, so SCAN and DBSIZE count its keys twice; use one, with a weight`;
+  if (shared) yield `two servers are both ${shared}, so they fail together; use one, with a weight`;
   if (pool.backend_tls?.verify === false || pool.sentinels?.tls?.verify === false) {
     yield "verify: false accepts any server's certificate; set ca instead";
   }

@@ -154,7 +154,8 @@ test.each([
   [["listen: 0.0.0.0:7379", "redis_auth: p", "users: { al: { nopass: true } }"], /with no password/],
   [["distribution: ketama", "hash: crc32"], /nearly all keys land on one server/],
   [["distribution: ketama", "hash: crc16"], /spreads short keys badly/],
-  [["servers: [127.0.0.1:1 a, 127.0.0.1:1 b]"], /count its keys twice/],
+  [["servers: [127.0.0.1:1 a, 127.0.0.1:1 b]"], /fail together/],
+  [["deny_commands: [flushal, keys]"], /"flushal" is denied.*did you mean "flushall"/],
   [["backend_tls: { verify: false }"], /any server's certificate/],
 ])("the settings %j give one warning", (settings, warning) => {
   expect(configWarnings(load(withPool(...settings)))).toEqual([expect.stringMatching(warning)]);

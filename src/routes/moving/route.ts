@@ -122,7 +122,7 @@ export class MovingRoute implements Route {
       };
       const release = () => end(resolve);
       const giveUp = () => reject(new ReplyError(moveUnconfirmed({ pool: this.fleet.config.name })));
-      const timer = setTimeout(() => end(giveUp), limit).unref();
+      const timer = setTimeout(() => end(giveUp), Math.max(0, limit)).unref();
       this.held.add(release);
     });
   }
@@ -186,7 +186,7 @@ export class MovingRoute implements Route {
 function within(deadline: number, fetch: Promise<unknown>): Promise<unknown> {
   return new Promise((resolve, reject) => {
     const late = () => reject(new Error("a key is still on its way to its new server"));
-    const timer = setTimeout(late, deadline - performance.now());
+    const timer = setTimeout(late, Math.max(0, deadline - performance.now()));
     fetch.then(resolve, reject).finally(() => clearTimeout(timer));
   });
 }
