@@ -78,6 +78,18 @@ export function copyBytes(source: Slab, start: number, end: number, target: Slab
   }
 }
 
+/** Whether `bytes` has all of `part` at `start`. For a key's few bytes, a loop beats the call into `Buffer.compare`. */
+export function holdsAt(bytes: Slab, start: number, part: Slab): boolean {
+  let left = part.length;
+  if (start + left > bytes.length) return false;
+  if (bytes.view !== undefined && part.view !== undefined) {
+    for (; left >= 4; left -= 4)
+      if (bytes.view.getInt32(start + left - 4, true) !== part.view.getInt32(left - 4, true)) return false;
+  }
+  for (; left > 0; left--) if (bytes[start + left - 1] !== part[left - 1]) return false;
+  return true;
+}
+
 /** Borrowed bytes in a form that may be kept. */
 export function keepBytes(source: Buffer, start: number, end: number): Buffer {
   if (end - start > LARGEST_SLAB) return source.subarray(start, end);

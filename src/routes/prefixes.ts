@@ -1,4 +1,5 @@
 import type { CommandDef } from "../commands/table.js";
+import { holdsAt } from "../io/slabs.js";
 
 /** Key prefixes, matched against bytes in place. */
 export class Prefixes {
@@ -26,10 +27,4 @@ export class Prefixes {
       if (this.cover(bytes, start + bounds[2 * key], start + bounds[2 * key + 1])) return true;
     return false;
   }
-}
-
-/** For a key's few bytes, a loop beats the call into `Buffer.compare`. */
-export function holdsAt(bytes: Buffer, start: number, part: Buffer): boolean {
-  for (let at = part.length - 1; at >= 0; at--) if (bytes[start + at] !== part[at]) return false;
-  return true;
 }

@@ -1,8 +1,8 @@
 import type { Shard } from "../../backend/shard.js";
 import { copyUnavailable } from "../../errors/cache.js";
+import { holdsAt } from "../../io/slabs.js";
 import { elements, payload, text } from "../../resp/decode.js";
 import { array, bulk, error } from "../../resp/encode.js";
-import { holdsAt } from "../prefixes.js";
 import { type Request, succeeded } from "../request.js";
 import { holdsKey, newestOf, parseCopy, TOMBSTONE_PREFIX } from "./layout.js";
 import type { Replicas } from "./replicas.js";

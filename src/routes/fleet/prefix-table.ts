@@ -1,4 +1,4 @@
-import { holdsAt } from "../prefixes.js";
+import { holdsAt } from "../../io/slabs.js";
 import type { Route } from "../route.js";
 import type { Services } from "../sharding/context.js";
 

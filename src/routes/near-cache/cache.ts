@@ -193,7 +193,7 @@ export class NearCache implements FeedListener {
     this.store.add({
       hash: hashBytes(variant, args),
       variant,
-      args: bytes.subarray(0, args.length),
+      args: withView(bytes.subarray(0, args.length)),
       keyHash,
       shard,
       size,

@@ -1,5 +1,5 @@
 import type { NearCacheConfig } from "../../config/model.js";
-import { holdsAt } from "../prefixes.js";
+import { holdsAt } from "../../io/slabs.js";
 import { hashBytes, type Read, Table } from "./table.js";
 
 export interface Entry extends Read {

@@ -1,4 +1,5 @@
 import { replyOf } from "../../errors/catalog.js";
+import { holdsAt } from "../../io/slabs.js";
 import type { Loader } from "../../plugins/types.js";
 import { elements, isError, isNil, text } from "../../resp/decode.js";
 import { type Arg, bulk, nil } from "../../resp/encode.js";
@@ -6,7 +7,7 @@ import { type Caller, internalCaller } from "../caller.js";
 import { clock } from "../copies/replicas.js";
 import { Counts } from "../counts.js";
 import { inKeyOrder } from "../key-order.js";
-import { holdsAt, Prefixes } from "../prefixes.js";
+import { Prefixes } from "../prefixes.js";
 import { originOf, Request } from "../request.js";
 import type { Route } from "../route.js";
 import type { Services } from "../sharding/context.js";
