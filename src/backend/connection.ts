@@ -1,3 +1,4 @@
+import { performance } from "node:perf_hooks";
 import type { Limits } from "../config/model.js";
 import { inDoubt, replyOverLimit } from "../errors/backend.js";
 import { Inbox } from "../io/inbox.js";

@@ -9,6 +9,7 @@
  *
  * Nothing is allocated on the way. Any other command becomes a Request and goes to `dispatch`.
  */
+import { performance } from "node:perf_hooks";
 import type { Link } from "../backend/link.js";
 import { type CommandDef, findCommand } from "../commands/table.js";
 import { keepBytes } from "../io/slabs.js";

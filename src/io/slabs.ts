@@ -11,6 +11,9 @@ const MAX_IDLE_BYTES = 128 * 1024 * 1024;
 const TRIM_ABOVE = 8 * 1024 * 1024;
 const TRIM_DELAY = 10_000;
 
+/** A symbol, because V8 does not optimise the look-up of a name that some typed arrays lack. */
+const VIEW = Symbol("view");
+
 export const LARGEST_SLAB = 1 << LARGEST_BITS;
 export const EMPTY = newSlab(0);
 
@@ -19,11 +22,11 @@ let idleBytes = 0;
 let trimming: NodeJS.Timeout | undefined;
 
 /** A buffer with a view of itself, through which it is copied four bytes at a time. */
-type Slab = Buffer & { view?: DataView };
+type Slab = Buffer & { [VIEW]?: DataView };
 
 /** Worth it for a buffer that `copyBytes` will be given many times. */
 export function withView(bytes: Slab): Buffer {
-  bytes.view ??= new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  bytes[VIEW] ??= new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   return bytes;
 }
 
@@ -64,8 +67,8 @@ const [BYTE_LOOP_MAX, WORD_LOOP_MAX] = [32, 192];
 
 export function copyBytes(source: Slab, start: number, end: number, target: Slab, at: number): void {
   const length = end - start;
-  const from = source.view;
-  const to = target.view;
+  const from = source[VIEW];
+  const to = target[VIEW];
   if (from !== undefined && to !== undefined && length >= 4 && length <= WORD_LOOP_MAX) {
     const last = length - 4;
     for (let done = 0; done < last; done += 4) to.setInt32(at + done, from.getInt32(start + done, true), true);
@@ -82,9 +85,11 @@ export function copyBytes(source: Slab, start: number, end: number, target: Slab
 export function holdsAt(bytes: Slab, start: number, part: Slab): boolean {
   let left = part.length;
   if (start + left > bytes.length) return false;
-  if (bytes.view !== undefined && part.view !== undefined) {
+  const words = bytes[VIEW];
+  const partWords = part[VIEW];
+  if (words !== undefined && partWords !== undefined) {
     for (; left >= 4; left -= 4)
-      if (bytes.view.getInt32(start + left - 4, true) !== part.view.getInt32(left - 4, true)) return false;
+      if (words.getInt32(start + left - 4, true) !== partWords.getInt32(left - 4, true)) return false;
   }
   for (; left > 0; left--) if (bytes[start + left - 1] !== part[left - 1]) return false;
   return true;

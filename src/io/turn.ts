@@ -1,3 +1,5 @@
+// The global of this name is a getter, which costs a look-up on each use.
+import { performance } from "node:perf_hooks";
 import { pace } from "./pace.js";
 
 /** Work that waits until every ready socket has been read, so that each is written once per event-loop turn. */

@@ -40,6 +40,9 @@ function adopt(socket: Socket, reader: Reader): Socket | undefined {
 /** The reads and writes of one socket. */
 export class Wire {
   private readonly plain: boolean;
+  /** Asking a handle for its descriptor is a native call. The answer holds for as long as the socket has that handle. */
+  private handle: WithHandle["_handle"];
+  private fd = -1;
 
   private constructor(readonly socket: Socket) {
     this.plain = !(socket instanceof TLSSocket);
@@ -74,10 +77,15 @@ export class Wire {
   /** Writes to the descriptor, past the stream's bookkeeping. What is left, or fails, is the stream's to handle. */
   private writeNow(bytes: Buffer, length: number): number {
     const { socket } = this;
-    const fd = (socket as WithHandle)._handle?.fd;
-    if (fd === undefined || fd < 0 || socket.connecting) return 0;
+    if (socket.connecting) return 0;
+    const handle = (socket as WithHandle)._handle;
+    if (handle !== this.handle) {
+      this.handle = handle;
+      this.fd = handle?.fd ?? -1;
+    }
+    if (this.fd < 0) return 0;
     try {
-      return writeSync(fd, bytes, 0, length);
+      return writeSync(this.fd, bytes, 0, length);
     } catch {
       return 0;
     }

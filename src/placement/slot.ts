@@ -1,4 +1,4 @@
-import { crc16, crc16Step } from "./hashes/crc16.js";
+import { crc16, crc16Leap, crc16Step } from "./hashes/crc16.js";
 import { findByte } from "./key-hash.js";
 import { SLOT_COUNT } from "./types.js";
 
@@ -9,7 +9,16 @@ const CLOSE_BRACE = 0x7d;
 /** Redis Cluster's slot for the key `bytes[start, end)`. One pass for a key with no tag. */
 export function keySlot(bytes: Uint8Array, start: number, end: number): number {
   let crc = 0;
-  for (let i = start; i < end; i++) {
+  let i = start;
+  for (; i + 4 <= end; i += 4) {
+    const a = bytes[i];
+    const b = bytes[i + 1];
+    const c = bytes[i + 2];
+    const d = bytes[i + 3];
+    if (a === OPEN_BRACE || b === OPEN_BRACE || c === OPEN_BRACE || d === OPEN_BRACE) break;
+    crc = crc16Leap(crc, a, b, c, d);
+  }
+  for (; i < end; i++) {
     const byte = bytes[i];
     if (byte === OPEN_BRACE) {
       const close = findByte(bytes, CLOSE_BRACE, i + 1, end);

@@ -1,5 +1,5 @@
 import type { CommandDef } from "../commands/table.js";
-import { holdsAt } from "../io/slabs.js";
+import { holdsAt, withView } from "../io/slabs.js";
 
 /** Key prefixes, matched against bytes in place. */
 export class Prefixes {
@@ -8,7 +8,7 @@ export class Prefixes {
 
   constructor(prefixes: string[]) {
     for (const prefix of prefixes.map((text) => Buffer.from(text)).sort(Buffer.compare))
-      if (!this.cover(prefix)) this.list.push(prefix);
+      if (!this.cover(prefix)) this.list.push(withView(prefix));
   }
 
   cover(bytes: Buffer, start = 0, end = bytes.length): boolean {
