@@ -12,6 +12,12 @@ export const sharedPool = proxyError(
     `ERR ${command} would change keys of pool ${pool} that are not routed from here; run it on each pool`,
 );
 
+export const oneDatabase = proxyError(
+  "A client outside database 0 needs a routed pool or next level that sets `redis_db` or is a Cluster. Nothing was written.",
+  ({ pool }: { pool: string }) =>
+    `ERR pool ${pool} has only one database, as it sets redis_db or is a Cluster; use its keys from database 0`,
+);
+
 export const backupBehind = proxyError(
   "The command cannot run on the `backup_pool`, or the server's keys were not back from it within `timeout`. Safe to retry.",
   ({ server, pool }: { server: string; pool: string }) =>

@@ -1,6 +1,7 @@
 import type { Logger } from "pino";
 import type { Config, PoolConfig } from "../config/model.js";
 import type { Plugin } from "../plugins/types.js";
+import { hasOneDatabase, OneDatabaseRoute } from "../routes/fleet/one-database.js";
 import type { Chain, Route } from "../routes/route.js";
 import { AwaitServersRoute } from "../routes/sharding/await-servers.js";
 import type { Services } from "../routes/sharding/context.js";
@@ -44,5 +45,6 @@ export function buildChain(context: ChainContext): { chain: Chain; forOtherPools
   if (config.servers.length === 0) route = new AwaitServersRoute(fleet, route);
   let chain: Chain = { route, fast: owner === plain ? "direct" : undefined };
   for (const wrap of [withMoves, withCaches, withOtherPools]) chain = wrap(context, chain);
-  return { chain: withOuterRoutes(context, chain), forOtherPools: chain.route };
+  const forOtherPools = hasOneDatabase(config) ? new OneDatabaseRoute(config.name, chain.route) : chain.route;
+  return { chain: withOuterRoutes(context, chain), forOtherPools };
 }

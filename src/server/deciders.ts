@@ -1,5 +1,6 @@
 import type { Logger } from "pino";
 import type { Config, PoolConfig } from "../config/model.js";
+import { HELD_TOPIC } from "../routes/fleet/backup/route.js";
 import { messageOf } from "../topology/connection.js";
 import type { FailoverHost } from "../topology/failover/pool-view.js";
 import type { TopologySource } from "../topology/source.js";
@@ -97,6 +98,7 @@ export class Deciders {
       ledger,
       config: this.around.config,
       hash: this.around.hash,
+      backedUp: async () => (await workers.ask(pool, HELD_TOPIC, null)) as string[],
       login: (address) => logins.find(pool, address),
       publish: (snapshot) => {
         const latest = () => {

@@ -1,9 +1,11 @@
 import type { Config } from "../config/model.js";
-import { BackupRoute } from "../routes/fleet/backup/route.js";
+import { reachedFrom } from "../config/references.js";
+import { BackupRoute, HELD_TOPIC } from "../routes/fleet/backup/route.js";
 import { LOOK_TOPIC, type Look } from "../routes/fleet/backup/stand-in.js";
 import { PrefixRoute } from "../routes/fleet/by-prefix.js";
 import { FollowingRoute } from "../routes/fleet/following.js";
 import { MirrorRoute } from "../routes/fleet/mirror.js";
+import { hasOneDatabase } from "../routes/fleet/one-database.js";
 import { fastUnless } from "../routes/fleet/parts.js";
 import { type Destination, PrefixTable } from "../routes/fleet/prefix-table.js";
 import { Replicas } from "../routes/fleet/replicas.js";
@@ -44,11 +46,14 @@ function withMirror({ config, services, pool }: ChainContext, inner: Chain): Cha
 }
 
 function withBackup(context: ChainContext, inner: Chain): Chain {
-  const { config, services, logger } = context;
+  const { config, top, services, logger } = context;
   if (config.backup_pool === undefined) return inner;
   const backup = context.pool(config.backup_pool.pool);
   const sides = { services, logger, primary: inner.route, backup: backup.route };
-  const route = new BackupRoute(config.backup_pool, sides, backup.services.scripts);
+  const reached = reachedFrom(top, config.backup_pool.pool, ["routes", "next_level", "backup_pool"]);
+  const settings = { ...config.backup_pool, oneDatabase: reached.some(hasOneDatabase) };
+  const route = new BackupRoute(settings, sides, backup.services.scripts);
+  context.answer(HELD_TOPIC, () => route.held());
   context.answer(LOOK_TOPIC, (question: Look) => route.look(question));
   context.onClose(() => route.close());
   return { route: inKeyOrder(route), fast: undefined };
@@ -56,10 +61,17 @@ function withBackup(context: ChainContext, inner: Chain): Chain {
 
 function withPrefixes({ config, top, services, pool }: ChainContext, inner: Chain): Chain {
   if (config.routes.length === 0) return inner;
-  const home = { name: config.name, services, route: inner.route, shared: false };
+  const behind = (name: string) => reachedFrom(top, name, ["routes", "next_level"]).map((each) => pool(each.name));
+  const own = { services, route: inner.route };
+  const home = { name: config.name, ...own, shared: false, keyspaces: [own] };
   const pools = new Map<string, Destination>();
   const routes = config.routes.flatMap(({ prefix, pool: name }) => {
-    const destination = pools.get(name) ?? { name, ...pool(name), shared: isShared(top, name, config.name) };
+    const destination = pools.get(name) ?? {
+      name,
+      ...pool(name),
+      shared: isShared(top, name, config.name),
+      keyspaces: behind(name),
+    };
     pools.set(name, destination);
     // Keys arrive as they are stored, so with the pool's own `key_prefix`.
     return [...new Set([prefix, (config.key_prefix ?? "") + prefix])].map((each) => ({

@@ -1,4 +1,5 @@
 import { beforeAll, beforeEach, expect, test } from "vitest";
+import { reshardApi } from "../control/support.js";
 import { startCli } from "../support/cli.js";
 import { startRelay } from "../support/cut.js";
 import { startTestProxy } from "../support/proxy.js";
@@ -165,4 +166,37 @@ test("a key that got another owner during the outage keeps its newer value there
   await isBack();
   expect(await client.call("MGET", ...keys)).toEqual(["newer", "newer"]);
   expect(await a.call("DBSIZE")).toBe(0);
+});
+
+test("a backup with redis_db stands in for database 0 only, and the server still returns", async () => {
+  const { relay, pools } = await prepare({ timeout: 300 });
+  const { raw } = await startTestProxy({ pools: { ...pools, spare: { ...pools.spare, redis_db: 5 } } });
+  const [client, other] = [await raw(), await raw()];
+  await other.call("SELECT", 3);
+  await cut({ relay, client });
+  expect(await client.call("SET", ka, "new")).toBe("OK");
+  expect(await other.call("SET", ka, "three")).toEqual(errorOf(/^UNAVAILABLE/));
+  expect(await backup.call("INFO", "keyspace")).not.toContain("db3");
+  await relay.restore();
+  await until(async () => (await a.call("GET", ka)) === "new");
+});
+
+test("a reshard does not begin while the backup holds newer values than a server", async () => {
+  const { relay, pools } = await prepare();
+  const config = { admin: { listen: await freePort(), token: "secret" }, pools };
+  const client = await (await startTestProxy(config)).raw();
+  const api = reshardApi(config);
+  const drained = { ...config, pools: { ...pools, main: { ...pools.main, servers: pools.main.servers.slice(1) } } };
+  await client.call("SET", ka, "old");
+  await cut({ relay, client });
+  await client.call("SET", ka, "new");
+  // As if another proxy were about to move the keys back.
+  await backup.call("SET", "keyloom:backup:v1:{main:a}:lock", "other");
+  await relay.restore();
+  await expect(api.start(drained)).rejects.toThrow(/backup pool spare still holds keys of server a/);
+  await backup.call("DEL", "keyloom:backup:v1:{main:a}:lock");
+  await isBack();
+  await api.start(drained);
+  await api.reaches("idle");
+  expect(await b.call("GET", ka)).toBe("new");
 });

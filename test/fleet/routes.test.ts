@@ -1,5 +1,6 @@
 import { beforeAll, beforeEach, expect, test } from "vitest";
 import { startTestProxy } from "../support/proxy.js";
+import { connectRaw } from "../support/raw.js";
 import { startRedises } from "../support/redis.js";
 import { errorOf, listen, range, scanAll } from "./support.js";
 
@@ -130,4 +131,54 @@ test("a namespace's FLUSHALL finds databases that only a routed pool uses", asyn
   expect((await sizes()).join()).toMatch(/db3.*db4/s);
   expect(await client.call("FLUSHALL")).toBe("OK");
   expect((await sizes()).join()).not.toMatch(/db\d/);
+});
+
+test("FLUSHALL finds databases that only a pool behind a shared pool uses", async () => {
+  const [home, middle, last] = servers.map(({ address }) => [address]);
+  const { raw } = await startTestProxy({
+    pools: {
+      main: { listen, servers: home, routes: { "c:": "middle" } },
+      middle: { listen, servers: middle, routes: { "c:far:": "last" } },
+      last: { servers: last },
+    },
+  });
+  const client = await raw();
+  await client.pipeline([
+    ["SELECT", 4],
+    ["SET", "c:far:k", 1],
+    ["SELECT", 0],
+  ]);
+  expect(await servers[2].call("INFO", "keyspace")).toContain("db4");
+  expect(await client.call("FLUSHALL")).toBe("OK");
+  expect(await servers[2].call("INFO", "keyspace")).not.toContain("db4");
+});
+
+test.each([{}, { key_prefix: "c:" }])("a routed pool with redis_db stays in its database, with %j", async (more) => {
+  const { raw } = await startTestProxy({
+    pools: {
+      main: { listen, servers: [servers[0].address], routes: { "c:c:": "confined" }, ...more },
+      confined: { servers: [servers[1].address], redis_db: 5 },
+    },
+  });
+  const [client, neighbour] = [await raw(), await connectRaw(servers[1].address)];
+  await neighbour.call("SELECT", 3);
+  await neighbour.call("SET", "c:c:foreign", 1);
+  await client.call("SET", "c:c:k", 1);
+  await client.call("SELECT", 3);
+  const refused = errorOf(/pool confined has only one database/);
+  expect(await client.call("SET", "c:c:k", 2)).toEqual(refused);
+  expect((await client.pipeline([["MULTI"], ["GET", "c:c:foreign"], ["EXEC"]]))[2]).toEqual(refused);
+  expect(await client.pipeline([["SET", "k", 1], ["KEYS", "*"], ["DBSIZE"], ["RANDOMKEY"]])).toEqual([
+    "OK",
+    ["k"],
+    1,
+    "k",
+  ]);
+  expect(await scanAll(client)).toEqual(["k"]);
+  expect(await client.call("SWAPDB", 0, 3)).toEqual(errorOf(/^ERR/));
+  expect(await client.pipeline([["GET", "k"], ["FLUSHDB"], ["SET", "k", 1]])).toEqual(["1", "OK", "OK"]);
+  expect(await servers[1].call("INFO", "keyspace")).toContain("db5");
+  expect(await client.call("FLUSHALL")).toBe("OK");
+  expect(await servers[1].call("INFO", "keyspace")).not.toContain("db5");
+  expect(await neighbour.call("KEYS", "*")).toEqual(["c:c:foreign"]);
 });

@@ -1,5 +1,5 @@
 /** Whole-keyspace commands in a pool with `routes`. They see and change only the keys that its clients can reach. */
-import { sharedPool } from "../../errors/fleet.js";
+import { oneDatabase, sharedPool } from "../../errors/fleet.js";
 import { elements, isAggregate, isError, isNil, number, payload, text } from "../../resp/decode.js";
 import { array, bulk, error, integer, nil } from "../../resp/encode.js";
 import type { Caller } from "../caller.js";
@@ -8,6 +8,7 @@ import { Request, succeeded } from "../request.js";
 import { AGAIN, LEFT, type Route } from "../route.js";
 import { failureOf } from "../sharding/split.js";
 import { countKeys, randomKey, walk } from "../walk.js";
+import { hasOneDatabase } from "./one-database.js";
 import type { Destination, PrefixTable } from "./prefix-table.js";
 
 type Handler = (request: Request) => Promise<Buffer>;
@@ -26,7 +27,10 @@ export class AcrossPools implements Route {
       "flushdb flushall": (request) => this.flush(own, request),
       swapdb: async (request) => {
         const shared = table.pools.find((pool) => pool.shared);
-        return shared ? sharedPool({ command: "SWAPDB", pool: shared.name }) : this.onAll(own, request);
+        if (shared) return sharedPool({ command: "SWAPDB", pool: shared.name });
+        const configs = own.flatMap(({ keyspaces }) => keyspaces.map(({ services }) => services.fleet.config));
+        const confined = configs.find(hasOneDatabase);
+        return confined ? oneDatabase({ pool: confined.name }) : this.onAll(own, request);
       },
       "wait waitaof": (request) => this.wait(request),
       "script|load function|load function|delete": (request) => this.onAll(table.pools, request),
@@ -115,7 +119,7 @@ export class AcrossPools implements Route {
   private async flush(own: Destination[], request: Request): Promise<Buffer> {
     const reply = succeeded(await this.onAll(own, request));
     for (const pool of this.table.pools.filter(({ shared }) => shared)) {
-      for (const db of request.def.name === "flushall" ? await databasesOf([pool], request) : [request.db]) {
+      for (const db of request.def.name === "flushall" ? await databasesOf(pool.keyspaces, request) : [request.db]) {
         const { caller, seq, protocol, arrivedAt } = request;
         const there = Request.of({ caller, seq, protocol, arrivedAt, db }, ["SCAN", 0]);
         for await (const keys of walk(this.scanOf(pool), there))

@@ -1,4 +1,5 @@
 import { holdsAt } from "../../io/slabs.js";
+import type { Keyspace } from "../databases.js";
 import type { Route } from "../route.js";
 import type { Services } from "../sharding/context.js";
 
@@ -9,6 +10,8 @@ export interface Destination {
   route: Route;
   /** It has other clients, so it may hold keys that are not ours. */
   shared: boolean;
+  /** It, and the pools that hold keys for it. */
+  keyspaces: Keyspace[];
 }
 
 /** Finds a key's pool by the longest prefix. */

@@ -25,6 +25,8 @@ export interface FailoverHost extends SourceHost {
   hash(plugin: string): Promise<KeyHash | undefined>;
   /** For a pool whose layouts hold names in place of addresses: where one lives now. */
   resolve?(name: string): Promise<Address>;
+  /** The servers for which the pool's `backup_pool` holds keys. */
+  backedUp(): Promise<string[]>;
   /** A login from a URL that the config has had, or is about to have. */
   login(address: Address): Endpoint | undefined;
 }

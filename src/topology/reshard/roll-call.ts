@@ -1,3 +1,4 @@
+import { messageOf } from "../connection.js";
 import type { PoolView } from "../failover/pool-view.js";
 import { probeName } from "../failover/probe.js";
 
@@ -19,14 +20,26 @@ async function deadPeers(view: PoolView): Promise<string[]> {
   return lapsed.filter((id) => clients !== undefined && !clients.includes(` name=${probeName(id)} `));
 }
 
-/** Waits until every proxy that may be alive routes by the current state. Resolves with why that failed, if it did. */
+/** The mover would take a server's old value for a key whose newer one is in the backup. */
+async function keysInBackup({ config, host }: PoolView): Promise<string | undefined> {
+  if (config.backup_pool === undefined) return undefined;
+  const backup = `backup pool ${config.backup_pool.pool}`;
+  try {
+    const [server] = await host.backedUp();
+    return server && `${backup} still holds keys of server ${server}; try again when they are back`;
+  } catch (error) {
+    return `${backup} cannot say which keys it holds (${messageOf(error)}); bring it back, or remove backup_pool`;
+  }
+}
+
+/** Waits until every proxy that may be alive routes by the current state. Resolves with why no key may move, if so. */
 export async function rollCall(view: PoolView, timeout: number): Promise<string | undefined> {
   const deadline = Date.now() + timeout;
   for (;;) {
     await view.host.ledger.refresh();
     const dead = await deadPeers(view);
     const silent = await view.confirm(({ id, live }) => live || !dead.includes(id), ROUND);
-    if (silent.length === 0) return undefined;
+    if (silent.length === 0) return keysInBackup(view);
     if (Date.now() < deadline) continue;
     if (silent.includes(view.host.ledger.id)) return "this proxy is still waiting for replies from a server; try again";
     return `proxy ${silent.join(", ")} has not confirmed the state and may still be serving; reconnect it to shared_state or stop it`;

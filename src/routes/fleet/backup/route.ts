@@ -14,13 +14,15 @@ import { type Look, type Sides, StandIn } from "./stand-in.js";
 /** Keys written in one outage of one server. It bounds the pause in which they are moved back. */
 const MAX_KEYS = 100_000;
 
+export const HELD_TOPIC = "backup.held";
+
 /** `backup_pool`. It takes several steps for a request, so it is wrapped in `inKeyOrder`. */
 export class BackupRoute implements Route {
   private readonly standIns = new Map<string, StandIn>();
   private readonly stopFollowing: () => void;
 
   constructor(
-    private readonly settings: { pool: string; retries: number },
+    private readonly settings: { pool: string; retries: number; oneDatabase: boolean },
     private readonly sides: Sides,
     private readonly backupScripts: Scripts,
   ) {
@@ -51,7 +53,7 @@ export class BackupRoute implements Route {
         const groups = keysBy(request, (key) => fleet.ownerOf(key));
         return inParts(request, groups, (_, part) => this.run(part));
       }
-      const diverts = out.length > 0 && out.length === concerned.length && mayDivert(request);
+      const diverts = out.length > 0 && out.length === concerned.length && this.takes(request);
       const awaited = concerned.find(({ state }) => state !== "own" && !(diverts && state === "diverted"));
       if (awaited !== undefined) {
         const left = deadline - performance.now();
@@ -74,6 +76,13 @@ export class BackupRoute implements Route {
     return this.standIn(server).look(drain);
   }
 
+  /** The servers that have keys in the backup now, by the journals. */
+  async held(): Promise<string[]> {
+    const standIns = [...this.standIns.values()];
+    await Promise.all(standIns.map((standIn) => standIn.look(false)));
+    return standIns.filter(({ state }) => state !== "own").map(({ name }) => name);
+  }
+
   close(): void {
     this.stopFollowing();
     for (const standIn of this.standIns.values()) standIn.close();
@@ -83,6 +92,13 @@ export class BackupRoute implements Route {
     const standIn = this.standIns.get(name) ?? new StandIn(name, this.sides);
     this.standIns.set(name, standIn);
     return standIn;
+  }
+
+  private takes(request: Request): boolean {
+    // A move that began after this write would carry the server's old value to a new owner.
+    if (request.writes && this.sides.services.fleet.snapshot.move?.phase === "announced") return false;
+    const parts = [request, ...(request.batch ?? [])];
+    return mayDivert(request) && !(this.settings.oneDatabase && parts.some(({ db }) => db !== 0));
   }
 
   /** The servers whose keys the request may touch. */
