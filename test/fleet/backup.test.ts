@@ -200,3 +200,20 @@ test("a reshard does not begin while the backup holds newer values than a server
   await api.reaches("idle");
   expect(await b.call("GET", ka)).toBe("new");
 });
+
+test("a proxy that still reaches the server follows another's writes to the backup", async () => {
+  const running = await start();
+  const { client, pools, relay } = running;
+  const second = await startRelay(a.address);
+  const main = { ...pools.main, servers: [`${second.address} a`, pools.main.servers[1]] };
+  const other = await (await startTestProxy({ pools: { ...pools, main } })).raw();
+  await other.call("SET", ka, "old");
+  await cut(running);
+  await client.call("SET", ka, "new");
+  await expect.poll(() => other.call("GET", ka)).toBe("new");
+  await other.call("SET", ka, "newer");
+  await relay.restore();
+  await isBack();
+  await expect.poll(() => client.call("GET", ka)).toBe("newer");
+  expect([await other.call("GET", ka), await a.call("GET", ka)]).toEqual(["newer", "newer"]);
+});
