@@ -21,3 +21,8 @@ export async function* scanKeys(redis: Redis, cursor = "0") {
     yield { keys, cursor };
   } while (cursor !== "0");
 }
+
+/** One field of INFO, or "" if the server has none of that name. */
+export async function infoField(redis: Redis, section: string, field: string): Promise<string> {
+  return new RegExp(`^${field}:(\\S+)`, "m").exec(await redis.info(section))?.[1] ?? "";
+}

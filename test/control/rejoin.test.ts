@@ -133,3 +133,16 @@ test("a clean rejoin is refused when it would flush another pool's data", async 
   await expect(pool.proxy.rejoin("main", "a", "clean")).rejects.toThrow(/pool other keeps its keys in database 0/);
   expect(await pool.servers[0].call("DBSIZE")).toBe(1);
 });
+
+test("a spare that is another address of a server in use is never flushed", async () => {
+  const [a, b] = await startRedises(2);
+  const relay = await startRelay(a.address);
+  const spares = { remove_timeout: 200, replacement_hosts: [`localhost:${b.port}`], rejoin: "clean" };
+  const pool = await startTestProxy({ pools: { main: { listen: 0, servers: named([relay, b]), ...spares } } });
+  await b.call("SET", "kept", 1);
+  await relay.refuse();
+  await reaches(pool, "a", "replaced");
+  await relay.restore();
+  await logged(pool, /is the same Redis as server b/);
+  expect(await b.call("GET", "kept")).toBe("1");
+});

@@ -280,3 +280,31 @@ describe("an edit of servers", () => {
     expect((await old.call("INFO", "keyspace")).match(/db\d+:keys=\d+/g)).toEqual(["db0:keys=1"]);
   });
 });
+
+describe("a move that the servers cannot carry out is refused before it begins", () => {
+  test("to another address of the same Redis", async () => {
+    const { servers, edited, api, client } = await start();
+    const target = edited({ servers: [...named(servers), { name: "d", address: `localhost:${servers[1].port}` }] });
+    await expect(api.plan(target)).rejects.toThrow(/and localhost:\d+ are the same Redis/);
+    await expect(api.start(target, { dropStrays: true })).rejects.toThrow(/are the same Redis/);
+    expect(await client.call("MGET", ...KEYS)).toEqual(KEYS);
+  });
+
+  test("to a server that lacks a database", async () => {
+    const { servers, edited, api, client } = await start();
+    const target = edited({ servers: named([...servers, await startRedis({ args: ["--databases", "2"] })]) });
+    await client.call("SELECT", 5);
+    await client.call("SET", "k", 1);
+    for (const ask of [api.plan, api.start]) await expect(ask(target)).rejects.toThrow(/server d .* has no database 5/);
+  });
+
+  test("to a server that is too small, unless it evicts, which is a warning", async () => {
+    const { extra, grown, api, client } = await start();
+    await client.pipeline(KEYS.map((key) => ["SET", key, Buffer.alloc(50_000, key)]));
+    expect((await api.plan(grown)).warnings).toEqual([]);
+    await extra.call("CONFIG", "SET", "maxmemory", "3mb");
+    await expect(api.plan(grown)).rejects.toThrow(/server d would need about .* its maxmemory is 3.0 MB; raise it/);
+    await extra.call("CONFIG", "SET", "maxmemory-policy", "allkeys-lru");
+    expect((await api.plan(grown)).warnings).toEqual([expect.stringMatching(/server d .* will evict keys/)]);
+  });
+});

@@ -1,10 +1,25 @@
 /** The only deletions that failover makes, all under `rejoin: clean` or `PROXY REJOIN name CLEAN`. */
+import type { Redis } from "ioredis";
 import type { Address } from "../../config/model.js";
 import { createPlacement } from "../../placement/placement.js";
+import { infoField } from "../keyspace.js";
 import { hasAddress, named, removedNames, without } from "../layout.js";
 import type { PoolState } from "../state/schema.js";
 import { ownDatabases, ownKeys } from "./own-keys.js";
 import type { PoolView } from "./pool-view.js";
+
+const ASK_TIMEOUT = 2000;
+
+const runIdOf = (redis: Redis) => infoField(redis, "server", "run_id");
+
+/** Throws if the address is another way to write that of a server in use. */
+async function refuseAlias(view: PoolView, address: Address, run: string): Promise<void> {
+  const others = view.routes().filter((route) => route.address !== address && view.probes.get(route.address)?.healthy);
+  for (const other of others) {
+    if (run === "" || run !== (await view.visit(other.address, runIdOf, ASK_TIMEOUT))) continue;
+    throw new Error(`${address} is the same Redis as server ${other.name}; give each its own`);
+  }
+}
 
 /** Empties a server of this pool's keys, provided that `stillOut` holds for the newest state. */
 export function flush(view: PoolView, address: Address, stillOut: (state: PoolState) => boolean): Promise<void> {
@@ -13,6 +28,7 @@ export function flush(view: PoolView, address: Address, stillOut: (state: PoolSt
     return stillOut(view.state);
   };
   return view.visit(address, async (redis) => {
+    await refuseAlias(view, address, await runIdOf(redis));
     if (view.config.key_prefix) {
       for await (const { keys } of ownKeys(view, address, redis, "clean")) {
         if (keys.length > 0 && (await allowed())) await redis.unlink(keys);

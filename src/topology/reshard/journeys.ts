@@ -27,3 +27,8 @@ export function addressFinder({ rule, members }: Side): (key: Buffer) => Address
 export function addressesOf(...sides: Side[]): Address[] {
   return [...new Set(sides.flatMap(({ members }) => members.map(({ address }) => address)))];
 }
+
+/** The first name that these sides have for an address. */
+export function nameOf(address: Address, ...sides: Side[]): string {
+  return sides.flatMap(({ members }) => members).find((member) => member.address === address)?.name ?? address;
+}

@@ -11,6 +11,7 @@ import { messageOf } from "../connection.js";
 import { dropOutdated } from "../failover/adopt.js";
 import { ownKeys } from "../failover/own-keys.js";
 import type { PoolView } from "../failover/pool-view.js";
+import { infoField } from "../keyspace.js";
 import { fingerprint } from "../layout.js";
 import type { MoveState, PoolState } from "../state/schema.js";
 import { addressesOf, addressFinder, sideOf } from "./journeys.js";
@@ -101,7 +102,7 @@ class Pass {
     const { view, move, progress } = this;
     const [oldHome, newHome] = [move.from, move.to].map((layout) => addressFinder(sideOf(layout, view.state.outages)));
     return view.visit(address, async (redis) => {
-      const run = /^run_id:(\w+)/m.exec(await redis.info("server"))?.[1] ?? "";
+      const run = await infoField(redis, "server", "run_id");
       const resume = run && progress.position?.run === run ? progress.position : undefined;
       for await (const { db, keys, next } of ownKeys(view, address, redis, "move", resume)) {
         const leaving = keys.filter((key) => oldHome(key) === address && newHome(key) !== address);

@@ -6,7 +6,7 @@ import { SLOT_COUNT } from "../../placement/types.js";
 import { messageOf } from "../connection.js";
 import { ownKeys } from "../failover/own-keys.js";
 import type { PoolView } from "../failover/pool-view.js";
-import { addressesOf, addressFinder, type Side } from "./journeys.js";
+import { addressesOf, addressFinder, nameOf, type Side } from "./journeys.js";
 import { sizesOf } from "./transfer.js";
 
 /** From about this size, copying a key holds up each of the two servers for tens of milliseconds. */
@@ -64,8 +64,6 @@ function tryRestore(view: PoolView, address: Address, dump: Buffer): Promise<unk
 }
 
 export async function makePlan(view: PoolView, from: Side, to: Side): Promise<Plan> {
-  const nameOf = (address: Address, ...sides: Side[]) =>
-    sides.flatMap(({ members }) => members).find((member) => member.address === address)?.name ?? address;
   const plan: Plan = { scanned: 0, keys: 0, bytes: 0, flows: [], bigKeys: [], bigKeyCount: 0, strays: [] };
   if (from.rule.distribution === "rendezvous" && JSON.stringify(from.rule) === JSON.stringify(to.rule)) {
     plan.slots = Math.round(movedShare(from, to) * SLOT_COUNT);

@@ -4,6 +4,7 @@ import { applyLayout } from "../failover/adopt.js";
 import type { PoolView } from "../failover/pool-view.js";
 import { fingerprint, hasAddress, named, namesOf, removedNames } from "../layout.js";
 import type { Layout, PoolState } from "../state/schema.js";
+import { vetMemory, vetServers } from "./fitness.js";
 import { addressesOf, type Side, sideOf } from "./journeys.js";
 import { makePlan, type Plan, survey } from "./plan.js";
 import { rollCall } from "./roll-call.js";
@@ -94,8 +95,10 @@ export async function planReshard(view: PoolView, to: Layout): Promise<ReshardPl
   const status = reshardStatus(view);
   if (status.layout === fingerprint(to) && (view.state.move || !view.state.abandoned)) return { status, warnings: [] };
   check(view, view.state, to);
-  const plan = await makePlan(view, ...sides(view, to));
-  const warnings: string[] = [];
+  const both = sides(view, to);
+  await vetServers(view, ...both);
+  const plan = await makePlan(view, ...both);
+  const warnings = await vetMemory(view, ...both, plan.flows);
   const { state_file, shared_state } = view.host.config();
   if (!state_file && !shared_state) {
     warnings.push("there is no state_file or shared_state: if the proxy stops, it forgets where the keys are");
@@ -163,6 +166,7 @@ export async function startReshard(view: PoolView, to: Layout, options: ReshardO
     if (!view.state.move && !abandoned && fingerprint(from) === fingerprint(to)) return reshardStatus(view);
     check(view, view.state, to);
     const both = sides(view, to);
+    await vetServers(view, ...both);
     if (!abandoned) await clearStrays(view, ...both, options.dropStrays === true);
     await copyFunctions(view, ...both);
     // Asked beforehand too, so that clients are not held for a proxy that is silent already.
