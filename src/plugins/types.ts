@@ -5,8 +5,8 @@ type Awaitable<T> = T | Promise<T>;
 /** A string is sent as UTF-8. */
 export type Bytes = string | Uint8Array;
 
-/** A reply that a hook gives: a string or bytes, an integer, nil, an error, or an array of these. */
-export type ReplyValue = Bytes | number | null | Error | ReplyValue[];
+/** A reply that a hook gives. In RESP2, a Map and a Set are arrays and a fraction is a string. */
+export type ReplyValue = Bytes | number | null | Error | ReplyValue[] | Map<ReplyValue, ReplyValue> | Set<ReplyValue>;
 
 /** A reply that a hook reads. A map is its keys and values in turn. */
 export type DecodedReply = Buffer | number | null | Error | DecodedReply[];

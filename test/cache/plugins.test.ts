@@ -214,13 +214,49 @@ test("no waiter on a load remembers an absence that a write overtook", async () 
 });
 
 test("a pool that does not listen may have warmers, but no hooks or loaders", async () => {
-  const server = await startRedis();
-  const servers = [server.address];
-  const pools = { main: { listen: "127.0.0.1:0", servers, routes: { "i:": "inner" } }, inner: { servers } };
+  const [home, server] = await startRedises(2);
+  const main = { listen: "127.0.0.1:0", servers: [home.address], routes: { "i:": "inner" } };
+  const pools = { main, inner: { servers: [server.address] } };
   const startWith = (kind, part) =>
     startTestProxy({ plugins: [{ name: "p", [kind]: [{ pools: ["inner"], ...part }] }], pools });
   await expect(startWith("hooks", { mode: "sync", before() {} })).rejects.toThrow(/inner.* does not listen/);
   await expect(startWith("loaders", { prefix: "", load() {} })).rejects.toThrow(/inner.* does not listen/);
   await startWith("warmers", { warm: () => [{ key: "i:k", value: "v" }] });
   expect(await server.call("GET", "i:k")).toBe("v");
+});
+
+test.each([2, 3])("in RESP%i a reply that a hook gives back keeps its types", async (protocol) => {
+  const { raw } = await start({ hooks: [{ mode: "pipe", after: (_, reply) => ({ reply }) }] });
+  const [ours, theirs] = [await raw(protocol), await connectRaw((await startRedis()).address, { protocol })];
+  const script = `SET k v|HSET h f 1|HGETALL h|ZADD z 1.5 m|ZSCORE z m|ZRANGE z 0 -1 WITHSCORES|SADD s m|SMEMBERS s
+LPOP none 2|GET none|INCRBY n 9007199254740993|INCR k`;
+  for (const line of script.split(/[|\n]/)) {
+    const args = line.split(" ");
+    expect(String(await ours.callRaw(...args)), line).toBe(String(await theirs.callRaw(...args)));
+  }
+});
+
+test("a hook changes a map, or answers with one", async () => {
+  const { raw, client } = await start({
+    hooks: [
+      { mode: "pipe", before: ({ keys }) => (String(keys) === "made" ? { reply: new Map([["f", 0.5]]) } : undefined) },
+      { mode: "pipe", commands: ["hgetall"], after: (_, reply) => ({ reply: [...reply, "added", "x"] }) },
+    ],
+  });
+  await client.call("HSET", "h", "f", 1);
+  expect(await (await raw(3)).call("HGETALL", "h")).toEqual({ f: "1", added: "x" });
+  expect(String(await (await raw(3)).callRaw("GET", "made"))).toBe("%1\r\n$1\r\nf\r\n,0.5\r\n");
+  expect(await client.call("GET", "made")).toEqual(["f", "0.5"]);
+});
+
+test("a hook cannot put a shared link into subscriber mode", async () => {
+  const { client } = await start({
+    hooks: [{ mode: "pipe", commands: ["strlen"], before: () => ({ args: ["subscribe", "x"] }) }],
+  });
+  expect(
+    await client.pipeline([
+      ["STRLEN", "x"],
+      ["GET", "x"],
+    ]),
+  ).toEqual([failing(/^PLUGIN/), null]);
 });

@@ -13,6 +13,7 @@ import { bytesOf, decodeReply, encodeReply } from "./values.js";
 const MAX_OBSERVERS = 10_000;
 /** These need the client's own state, or a permission that was checked for another command. */
 const NOT_REWRITABLE = new Set(["local", "transaction", "admin", "refused"]);
+const isRewritable = ({ shape, name }: CommandDef) => !NOT_REWRITABLE.has(shape) && !name.endsWith("subscribe");
 
 interface Installed {
   plugin: string;
@@ -116,7 +117,7 @@ export class HooksRoute implements Route {
       }
       const replace = async () => {
         const verdict = (await call()) as { reply: ReplyValue } | undefined;
-        return part.mode === "pipe" && verdict ? encodeReply(verdict.reply, request.protocol) : reply;
+        return part.mode === "pipe" && verdict ? encodeReply(verdict.reply, request.protocol, reply) : reply;
       };
       reply = await this.calls.call(plugin, "after hook", replace, { failure: pluginFailedAfter });
     }
@@ -160,7 +161,7 @@ function judge(request: Request, verdict: Verdict): Partial<Step> & { refusal?: 
     verdict.args.map((arg) => (typeof arg === "number" ? arg : bytesOf(arg, "an argument"))),
   );
   const { def, argc } = rewritten;
-  if (def === UNKNOWN || !def.accepts(argc) || (def !== request.def && NOT_REWRITABLE.has(def.shape)))
+  if (def === UNKNOWN || !def.accepts(argc) || (def !== request.def && !isRewritable(def)))
     throw new Error("its args are not a command that the servers can be given");
   rewritten.immediate = request.immediate;
   if (def === request.def && def.spec.opaque && def.shape === "keyed") rewritten.keyIndexes = request.keyIndexes;
