@@ -1,5 +1,6 @@
 import { type CommandDef, UNKNOWN } from "../commands/table.js";
 import { formatAddress } from "../config/address.js";
+import { channelsLost } from "../errors/commands.js";
 import type { Protocol } from "../resp/bytes.js";
 import { type Caller, type StopReason, Wait, type Watch } from "../routes/caller.js";
 import { releaseWatches } from "../routes/sharding/watch.js";
@@ -86,7 +87,11 @@ export class Client implements Caller {
     const moved = String(this.prefix) !== String(user?.prefix);
     this.user = user;
     this.permitted = user?.allCommands ? undefined : user;
-    if (this.subscriptions !== undefined && (moved || !this.subscriptions.areAllowed(user))) this.session.kill();
+    if (this.subscriptions !== undefined && (moved || !this.subscriptions.areAllowed(user)))
+      this.session.dismiss(
+        channelsLost(),
+        "its user or key_prefix no longer gives it the channels that it subscribed to",
+      );
     if (user === undefined) this.releaseAll();
     else if (moved) this.tracking?.close();
   }

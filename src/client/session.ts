@@ -217,14 +217,14 @@ export class Session implements Reader, OutputListener, ReplyOwner, Deferred {
     this.socket.destroy();
   }
 
-  /** Closes with an error, in place of the replies that are not yet in the output. */
   exceed(what: string, setting: string, limit: number): void {
+    this.dismiss(bufferLimit({ what, setting, limit }), `its ${what} are over limits.${setting} (${limit})`);
+  }
+
+  /** Closes with an error, in place of the replies that are not yet in the output. */
+  dismiss(reply: Buffer, reason: string): void {
     if (this.linger !== undefined) return;
-    const reply = bufferLimit({ what, setting, limit });
-    this.pool.logger.warn(
-      { client: this.client.address },
-      `closing a client: its ${what} are over limits.${setting} (${limit})`,
-    );
+    this.pool.logger.warn({ client: this.client.address }, `closing a client: ${reason}`);
     this.replies.drop();
     this.output.append(reply, 0, reply.length);
     this.linger = setTimeout(() => this.socket.destroy(), LINGER).unref();

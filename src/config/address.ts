@@ -70,7 +70,7 @@ function parseUrl([url, scheme, login, host, rest]: string[]): Endpoint {
   if (!/^(redis|valkey)s?$/i.test(scheme)) fail(`${scheme}:// is not a Redis URL; use redis://, or rediss:// for TLS`);
   const endpoint: Endpoint = { address: hostAndPort(host, url, 1, REDIS_PORT) };
   if (!/^(\/0?)?$/.test(rest)) {
-    fail("a URL cannot choose a database or options; end it after the port, and set redis_db on the pool");
+    fail("a URL cannot choose a database or options; end it after the port (a pool's database is its redis_db)");
   }
   if (login) {
     // With no colon it is a password, as redis-cli reads it.

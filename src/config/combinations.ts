@@ -1,8 +1,8 @@
 /** Faults that no single setting shows. */
 import { netAddress } from "./address.js";
-import { fail, formatPath, type KeyPath, quote, suggest, within } from "./error.js";
+import { fail, formatPath, type KeyPath, quote, within } from "./error.js";
+import { checkLinks } from "./links.js";
 import type { Address, Config, PoolConfig } from "./model.js";
-import { reachedFrom, references } from "./references.js";
 
 /** Whether a pool uses a feature, under the key that turns it on. */
 const USES = {
@@ -121,53 +121,6 @@ function checkServers(pool: PoolConfig): void {
   }
 }
 
-function checkReferences({ pools }: Config): void {
-  const referred = new Set<string>();
-  const visit = (name: string, trail: string[]) => {
-    for (const { target, path } of references(pools[name])) {
-      within(["pools", name, ...path], () => {
-        if (!Object.hasOwn(pools, target))
-          fail(`there is no pool ${quote(target)}; ${suggest(target, Object.keys(pools))}`);
-        if (trail.includes(target)) fail(`makes a loop (${[...trail, target].join(" → ")}); point it at another pool`);
-      });
-      if (!referred.has(target)) visit(target, [...trail, target]);
-      referred.add(target);
-    }
-  };
-  for (const name of Object.keys(pools)) visit(name, [name]);
-  for (const { name, listen } of Object.values(pools)) {
-    if (listen || referred.has(name)) continue;
-    fail(
-      "is missing, and no other pool refers to this one; add an address such as 127.0.0.1:7379",
-      "pools",
-      name,
-      "listen",
-    );
-  }
-}
-
-/** What a link cannot lead to, directly or through the pools that answer for its target. */
-const BAD_TARGETS: [link: "next_level" | "backup_pool", feature: Feature, reason: string][] = [
-  ["next_level", "read_from", "a lagging replica could fill this level with an old value for good"],
-  ["backup_pool", "copies", "it cannot run the sets and transactions that a backup needs"],
-];
-
-function checkTargets(config: Config, pool: PoolConfig): void {
-  for (const { target } of references(pool)) {
-    if (!config.pools[target].key_prefix) continue;
-    const cause = `cannot be on a pool that ${quote(pool.name)} refers to, whose keys would arrive without it`;
-    fail(`${cause}; set it on this pool's users, or refer to another pool`, "pools", target, "key_prefix");
-  }
-  for (const [link, feature, reason] of BAD_TARGETS) {
-    const target = pool[link]?.pool;
-    if (target === undefined) continue;
-    const bad = reachedFrom(config, target, ["routes", "next_level", "backup_pool"]).find(USES[feature]);
-    if (bad === undefined) continue;
-    const cause = `cannot lead to pool ${quote(bad.name)}, which has ${feature}, because ${reason}`;
-    fail(`${cause}; remove ${feature} there, or choose another pool`, "pools", pool.name, link);
-  }
-}
-
 /** Whether two listeners would compete for one socket. */
 function collide(first: Address, second: Address): boolean {
   const a = netAddress(first);
@@ -215,7 +168,6 @@ export function checkCombinations(config: Config): void {
       if (own >= 0) fail("is the address that the pool listens on; point it at a Redis server", "servers", own);
     });
   }
-  checkReferences(config);
-  for (const pool of pools) checkTargets(config, pool);
+  checkLinks(config);
   checkListeners(config);
 }

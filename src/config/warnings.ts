@@ -1,6 +1,6 @@
 import { commandNamed, commands } from "../commands/table.js";
 import { isLoopback } from "./address.js";
-import { suggest } from "./error.js";
+import { quote, suggest } from "./error.js";
 import type { Config, PoolConfig } from "./model.js";
 
 function* poolWarnings(pool: PoolConfig, config: Config): Generator<string> {
@@ -35,6 +35,14 @@ function* poolWarnings(pool: PoolConfig, config: Config): Generator<string> {
   const addresses = pool.servers.map((server) => server.address);
   const shared = addresses.find((address, index) => address !== "" && addresses.indexOf(address) < index);
   if (shared) yield `two servers are both ${shared}, so they fail together; use one, with a weight`;
+  const store = config.shared_state?.server?.address;
+  if (store !== undefined && addresses.includes(store)) {
+    yield `shared_state is on its server ${store}, where clients can flush it and one failure takes both; use another Redis`;
+  }
+  for (const prefix of [...pool.routes.map((route) => route.prefix), ...(pool.near_cache?.prefixes ?? [])]) {
+    if (prefix.endsWith("*"))
+      yield `the prefix ${quote(prefix)} is no pattern, and matches a literal star; leave the star out`;
+  }
   if (pool.backend_tls?.verify === false || pool.sentinels?.tls?.verify === false) {
     yield "verify: false accepts any server's certificate; set ca instead";
   }

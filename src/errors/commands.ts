@@ -80,6 +80,11 @@ export const bufferLimit = proxyError(
     `ERR closing the connection: its ${what} are over limits.${setting} (${limit}); read replies sooner or raise the limit`,
 );
 
+export const channelsLost = proxyError(
+  "A reload or a new login took a subscriber's channels away, or moved it to another namespace. The connection closes.",
+  "NOPERM closing the connection: its user or key_prefix has changed; connect and subscribe again",
+);
+
 export const tooManyClients = proxyError(
   "The pool has `client_connections` clients. The connection closes.",
   "ERR max number of clients reached",

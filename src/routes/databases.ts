@@ -1,3 +1,6 @@
+import { databaseIndexes } from "../commands/keys.js";
+import { ReplyError } from "../errors/catalog.js";
+import { confinedDatabase } from "../errors/commands.js";
 import { text } from "../resp/decode.js";
 import { type Request, succeeded } from "./request.js";
 import type { Route } from "./route.js";
@@ -17,4 +20,18 @@ export async function databasesOf(pools: Keyspace[], request: Request): Promise<
     for (const [, db] of info.matchAll(/^db(\d+):/gm)) databases.add(Number(db));
   }
   return databases;
+}
+
+/**
+ * Keeps a request in the one database of a pool that sets `redis_db`, which its clients know as 0 or by its number.
+ * Where an argument names it, the next route is given `as`.
+ */
+export function confine(request: Request, db: number, as: number): Request {
+  if (request.batch !== undefined) return request.transaction(request.batch.map((part) => confine(part, db, as)));
+  if (request.def.name === "flushall") return request.rewrite([[0, "FLUSHDB"]]);
+  const indexes = databaseIndexes(request.def, request);
+  if (indexes.some((index) => request.integer(index) !== 0 && request.integer(index) !== db)) {
+    throw new ReplyError(confinedDatabase({ db }));
+  }
+  return indexes.length === 0 ? request : request.rewrite(indexes.map((index) => [index, as]));
 }

@@ -1,6 +1,8 @@
 import type { Logger } from "pino";
 import type { Config, PoolConfig } from "../config/model.js";
+import { references } from "../config/references.js";
 import type { Plugin } from "../plugins/types.js";
+import { confine } from "../routes/databases.js";
 import { hasOneDatabase, OneDatabaseRoute } from "../routes/fleet/one-database.js";
 import type { Chain, Route } from "../routes/route.js";
 import { AwaitServersRoute } from "../routes/sharding/await-servers.js";
@@ -33,6 +35,12 @@ export interface ChainContext {
   onClose(close: () => void): void;
 }
 
+/** `redis_db` also keeps a pool's clients out of the other databases of the pools that it refers to. */
+function withConfinement({ config }: ChainContext, inner: Chain): Chain {
+  if (config.redis_db === 0 || references(config).length === 0) return inner;
+  return { ...inner, route: { run: async (request) => inner.route.run(confine(request, config.redis_db, 0)) } };
+}
+
 /** Builds a pool's routes, innermost first. A feature that is not configured adds nothing. */
 export function buildChain(context: ChainContext): { chain: Chain; forOtherPools: Route } {
   const { config, services } = context;
@@ -44,7 +52,7 @@ export function buildChain(context: ChainContext): { chain: Chain; forOtherPools
   let route: Route = new ShardingRoute(services, owner);
   if (config.servers.length === 0) route = new AwaitServersRoute(fleet, route);
   let chain: Chain = { route, fast: owner === plain ? "direct" : undefined };
-  for (const wrap of [withMoves, withCaches, withOtherPools]) chain = wrap(context, chain);
+  for (const wrap of [withMoves, withCaches, withOtherPools, withConfinement]) chain = wrap(context, chain);
   const forOtherPools = hasOneDatabase(config) ? new OneDatabaseRoute(config.name, chain.route) : chain.route;
   return { chain: withOuterRoutes(context, chain), forOtherPools };
 }

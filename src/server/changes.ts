@@ -24,6 +24,16 @@ export function keepFixed(running: Config, wanted: Config): { config: Config; no
   return { config, notes: kept.map((setting) => `the change of ${setting} needs a restart`) };
 }
 
+/** Throws for an edit under which the stored data would be misread. */
+export function refuseHarm(running: Config, wanted: Config): void {
+  for (const { name, copies } of Object.values(wanted.pools)) {
+    if (copies !== undefined || running.pools[name]?.copies === undefined) continue;
+    throw new Error(
+      `pool ${name}: without copies, clients would read the header of each stored value; stop the proxy and empty the servers first`,
+    );
+  }
+}
+
 function changedKeys<T extends object>(before: T, after: T): string[] {
   const keys = new Set([...Object.keys(before), ...Object.keys(after)]) as Set<keyof T & string>;
   return [...keys].filter((key) => !isDeepStrictEqual(before[key], after[key]));

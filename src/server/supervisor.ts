@@ -19,7 +19,7 @@ import type { NodeStatus, Snapshot, TopologyEvent } from "../topology/snapshot.j
 import { Ledger, newProxyId } from "../topology/state/ledger.js";
 import { SharedStore } from "../topology/state/shared-store.js";
 import { LocalStore } from "../topology/state/store.js";
-import { describeChanges, keepFixed } from "./changes.js";
+import { describeChanges, keepFixed, refuseHarm } from "./changes.js";
 import { Deciders } from "./deciders.js";
 import { Listeners, type Prepared } from "./listeners.js";
 import { Logins } from "./logins.js";
@@ -162,6 +162,7 @@ export class Supervisor implements AdminHost {
         if (!this.started || this.closed) throw new Error("the proxy is starting or stopping");
         const [before, routes] = [this.config, this.deciders.snapshots(this.config)];
         const { config, notes } = keepFixed(before, load());
+        refuseHarm(before, config);
         await this.apply(config);
         void this.warmers.start(Object.keys(config.pools));
         announce("reloaded", config);

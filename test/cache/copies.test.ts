@@ -15,7 +15,7 @@ async function start(count = 2, pool = {}) {
 
 const SCRIPT = `SET a 1|GET a|MSET b 2 c 3 b 4|MGET a b none|EXISTS a a none|STRLEN b|TYPE a|TYPE none|TTL a|TTL none|SET t v EX 10000
 EXPIRE t 50 GT|EXPIRE t 50 NX|PEXPIREAT t 4102444800000|PEXPIRETIME t|EXPIRETIME t|PERSIST t|PERSIST t|TTL t|EXPIRE none 5|EXPIRE t -1|GET t
-SETEX e 0 v|SET e v EX x|SET e v EX|EXPIRE a 5 NX XX|EXPIRE a 5 ZZ|MSET a 1 b|PSETEX e 100000 v|DEL a a e none|GET a|DBSIZE|KEYS b*|UNLINK b
+SETEX e 0 v|SET e v EX x|SET e v EX|EXPIRE a 5 NX XX|EXPIRE a 5 ZZ|MSET a 1 b|PSETEX e 100000 v|SET e v EX 5 EX 5000|SET e v EX 5 PX 5|DEL a a e none|GET a|DBSIZE|KEYS b*|UNLINK b
 RANDOMKEY|SELECT 1|GET c|SELECT 0|FLUSHALL|DBSIZE`;
 
 test.each([2, 3])("in RESP%i the string commands give Redis's bytes, and tombstones never show", async (protocol) => {
@@ -196,4 +196,12 @@ test("whatever the faults, once they end the copies agree on the last acknowledg
     numRuns: 10,
     endOnFailure: true,
   });
+});
+
+test("a reload cannot turn copies off", async () => {
+  const { proxy, config, client } = await start();
+  await client.call("SET", "k", "v");
+  const main = { ...config.pools.main, copies: undefined };
+  await expect(proxy.reload({ ...config, pools: { main } })).rejects.toThrow(/would read the header/);
+  expect(await client.call("GET", "k")).toBe("v");
 });

@@ -16,7 +16,7 @@ async function start(prefixes, protocol = 2) {
 
 const SCRIPT = `MSET a 1 b 2 w_x 2 w_y 1|MGET a b c|KEYS a*|SCAN 0 MATCH b COUNT 1000|DBSIZE|RPUSH l x y|SORT l BY w_* GET w_* GET #
 SORT l ALPHA STORE sorted|BLPOP none l 0|LMPOP 2 none sorted LEFT|BRPOP none 0.01|ZADD z 1 m 2 n|BZPOPMIN none z 0|ZMPOP 1 z MAX
-XADD s 1 f v|XADD t 1 f v|XREAD STREAMS s t 0 0|XREADGROUP GROUP g c STREAMS s >|SADD p 1 2|SADD q 2|SINTERSTORE r p q|OBJECT ENCODING r
+XADD s 1 f v|XADD t 1 f v|XREAD STREAMS s t 0 0|XREADGROUP GROUP g c STREAMS s >|XREADGROUP GROUP g c STREAMS s t > >|XADD u 1 f v|XADD v 1 f v|XREADGROUP GROUP g c STREAMS s t u v > > > >|SADD p 1 2|SADD q 2|SINTERSTORE r p q|OBJECT ENCODING r
 MULTI|RPUSH {t}l e|BLPOP {t}l 0|SET {t}k v|RENAME {t}k {t}j|EXEC|WATCH {t}j|MULTI|GET {t}j|EXEC|SCAN 0 MATCH|FLUSHDB now
 FLUSHDB|RANDOMKEY|SET only 1|RANDOMKEY|SELECT 1|SET k 1|SELECT 0|FLUSHALL|SELECT 1|DBSIZE`;
 
@@ -89,4 +89,12 @@ test("each test suite gets a namespace that leaves nothing behind", async () => 
   }
   await spaces[0].close();
   expect((await server.call("KEYS", "*")).sort()).toEqual(["k", `${spaces[1].prefix}k`]);
+});
+
+test("a subscriber that logs in to another namespace is told why it is closed", async () => {
+  const { clients, logs } = await start(["a:", "b:"], 3);
+  await clients[0].call("SUBSCRIBE", "news");
+  expect(await clients[0].call("AUTH", "u1", "p")).toEqual(failing(/^NOPERM closing the connection/));
+  await clients[0].closed;
+  expect(logs.map(({ msg }) => msg)).toContainEqual(expect.stringMatching(/^closing a client: its user or key_prefix/));
 });

@@ -156,9 +156,15 @@ test.each([
   [["distribution: ketama", "hash: crc16"], /spreads short keys badly/],
   [["servers: [127.0.0.1:1 a, 127.0.0.1:1 b]"], /fail together/],
   [["deny_commands: [flushal, keys]"], /"flushal" is denied.*did you mean "flushall"/],
+  [['near_cache: { prefixes: ["u:*"] }'], /"u:\*" is no pattern/],
   [["backend_tls: { verify: false }"], /any server's certificate/],
 ])("the settings %j give one warning", (settings, warning) => {
   expect(configWarnings(load(withPool(...settings)))).toEqual([expect.stringMatching(warning)]);
+});
+
+test("shared state on one of a pool's own servers gives a warning", () => {
+  const config = load(`${withPool("servers: [127.0.0.1:1]")}\nshared_state: 127.0.0.1:1`);
+  expect(configWarnings(config)).toEqual([expect.stringMatching(/shared_state is on its server/)]);
 });
 
 test("a careful config gives no warning", () => {

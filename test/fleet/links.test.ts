@@ -27,5 +27,15 @@ test.each([
 });
 
 test("the mirror of a next level may read from replicas", () => {
-  expect(resolve(level, { second: { servers, mirror: { pool: "third" } }, third: replicated })).not.toThrow();
+  const second = { servers: ["127.0.0.1:3"], mirror: { pool: "third" } };
+  expect(resolve(level, { second, third: { ...replicated, cluster: ["127.0.0.1:4"] } })).not.toThrow();
 });
+
+test.each([{ routes: { "k:": "second" } }, level, { backup_pool: "second" }, { mirror: { pool: "second" } }])(
+  "%j cannot lead to a database that the pool itself uses",
+  (link) => {
+    const second = { servers: ["127.0.0.1:3", servers[1]] };
+    expect(resolve(link, { second })).toThrow(/second.*database 0 of 127.0.0.1:2, as pool "main" does/);
+    expect(resolve(link, { second: { ...second, redis_db: 1 } })).not.toThrow();
+  },
+);

@@ -182,3 +182,22 @@ test.each([{}, { key_prefix: "c:" }])("a routed pool with redis_db stays in its 
   expect(await servers[1].call("INFO", "keyspace")).not.toContain("db5");
   expect(await neighbour.call("KEYS", "*")).toEqual(["c:c:foreign"]);
 });
+
+test.each([{ routes: { "c:": "other" } }, { next_level: "other" }])(
+  "clients of a pool with redis_db reach no other database through %j",
+  async (link) => {
+    const { raw } = await startTestProxy({
+      pools: {
+        main: { listen, servers: [servers[0].address], redis_db: 1, ...link },
+        other: { listen, servers: [servers[1].address] },
+      },
+    });
+    const [client, neighbour] = [await raw(), await connectRaw(servers[1].address)];
+    await neighbour.call("SELECT", 7);
+    await neighbour.call("SET", "c:foreign", 1);
+    await client.call("SET", "c:k", 1);
+    expect(await client.call("MOVE", "c:k", 7)).toEqual(errorOf(/confined to database 1/));
+    expect(await client.pipeline([["FLUSHALL"], ["GET", "c:k"]])).toEqual(["OK", null]);
+    expect(await neighbour.call("KEYS", "*")).toEqual(["c:foreign"]);
+  },
+);

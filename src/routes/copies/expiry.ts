@@ -31,8 +31,11 @@ export function expiryOption(request: Request, from: number): number {
     if (READS_THE_OLD_VALUE.has(request.word(at)))
       throw new ReplyError(cannotConverge({ command: `${request.def.title} ${request.word(at).toUpperCase()}` }));
   }
-  if (request.argc !== from + 2 || !UNITS.has(request.word(from))) throw new ReplyError(SYNTAX);
-  return deadlineOf(request, from + 1, request.word(from) as Unit);
+  // Redis lets one unit be repeated, and the last counts.
+  const unit = request.word(from);
+  if ((request.argc - from) % 2 !== 0 || !UNITS.has(unit)) throw new ReplyError(SYNTAX);
+  for (let at = from; at < request.argc; at += 2) if (request.word(at) !== unit) throw new ReplyError(SYNTAX);
+  return deadlineOf(request, request.argc - 1, unit as Unit);
 }
 
 /** The test that the NX, XX, GT and LT of EXPIRE make of the old expiry. */

@@ -1,4 +1,5 @@
 import { outsideNamespace, walkInTransaction } from "../../errors/cache.js";
+import { replyOf } from "../../errors/catalog.js";
 import { SYNTAX } from "../../errors/redis.js";
 import { elements, isAggregate } from "../../resp/decode.js";
 import { array, OK } from "../../resp/encode.js";
@@ -38,7 +39,8 @@ export class NamespaceRoute implements Route {
       return refusal;
     }
     if (WALKS.has(def.name)) return request.exclusive(() => this.walk(request));
-    if (batch === undefined) return removePrefix(request, await this.next.run(addPrefix(request, prefix)), prefix);
+    if (batch === undefined)
+      return removePrefix(request, await this.next.run(addPrefix(request, prefix)).catch(replyOf), prefix);
     const reply = await this.next.run(request.transaction(batch.map((part) => addPrefix(part, prefix))));
     return isAggregate(reply) ? array(elements(reply).map((item, at) => removePrefix(batch[at], item, prefix))) : reply;
   }

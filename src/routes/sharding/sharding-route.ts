@@ -1,8 +1,7 @@
-import { databaseIndexes } from "../../commands/keys.js";
 import { refusalOf } from "../../commands/shapes.js";
-import { ReplyError } from "../../errors/catalog.js";
-import { confinedDatabase, crossSlot, crossSlotWrite, unsupported } from "../../errors/commands.js";
+import { crossSlot, crossSlotWrite, unsupported } from "../../errors/commands.js";
 import { NO_CLUSTER } from "../../errors/redis.js";
+import { confine } from "../databases.js";
 import { runPubsub } from "../pubsub/commands.js";
 import type { Request } from "../request.js";
 import type { Route } from "../route.js";
@@ -32,7 +31,8 @@ export class ShardingRoute implements Route {
 
   run(request: Request): Promise<Buffer> {
     try {
-      return this.dispatch(this.confine(request));
+      const db = this.sharding.fleet.config.redis_db;
+      return this.dispatch(db === 0 ? request : confine(request, db, db));
     } catch (thrown) {
       return Promise.reject(thrown);
     }
@@ -94,18 +94,5 @@ export class ShardingRoute implements Route {
     if (shape !== "transfer") return Promise.resolve(crossSlot({ command: title }));
     if (sharding.fleet.config.cross_shard === "atomic") return Promise.resolve(crossSlotWrite({ command: title }));
     return request.exclusive(() => transfer(sharding, request));
-  }
-
-  /** A pool that sets `redis_db` has that one database, which its clients know as 0. */
-  private confine(request: Request): Request {
-    const db = this.sharding.fleet.config.redis_db;
-    if (db === 0) return request;
-    if (request.batch !== undefined) return request.transaction(request.batch.map((part) => this.confine(part)));
-    if (request.def.name === "flushall") return request.rewrite([[0, "FLUSHDB"]]);
-    const indexes = databaseIndexes(request.def, request);
-    if (indexes.some((index) => request.integer(index) !== 0 && request.integer(index) !== db)) {
-      throw new ReplyError(confinedDatabase({ db }));
-    }
-    return indexes.length === 0 ? request : request.rewrite(indexes.map((index) => [index, db]));
   }
 }
