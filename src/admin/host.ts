@@ -29,6 +29,8 @@ export interface AdminHost {
   readonly startedAt: number;
   /** Warmers have run, every pool listens, and the proxy is not stopping. */
   readonly ready: boolean;
+  /** `shared_state` has not answered for a whole lease, so nothing fails over or moves. */
+  readonly storeLost: boolean;
   /** The newest events, oldest first. */
   readonly timeline: readonly TopologyEvent[];
   readonly endpoints: readonly AdminEndpoint[];

@@ -37,6 +37,7 @@ export interface PoolReport extends Partial<Traffic> {
 export interface StatusReport {
   version: string;
   ready: boolean;
+  shared_state?: "up" | "down";
   uptime: number;
   metrics: boolean;
   workers: { worker: number; pid: number; rss: number; heap: number; cpu: number; loop_delay: object }[];
@@ -111,6 +112,7 @@ export function statusReport(host: AdminHost, pools: string[], now: Totals, hist
   return {
     version: VERSION,
     ready: host.ready,
+    shared_state: host.config.shared_state && (host.storeLost ? "down" : "up"),
     uptime: Math.floor((Date.now() - host.startedAt) / 1000),
     metrics: host.config.admin?.metrics === true,
     workers: now.workers.map(({ worker, pid, rss, heap, cpuSeconds, loopDelay: { p50, p99, max } }) => {

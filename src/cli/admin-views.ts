@@ -73,8 +73,9 @@ function poolLines({ name, listen, distribution, nodes, rates, gauges }: PoolRep
   return [heading, ...table(nodes, columns, "no servers yet")];
 }
 
-export function statusView({ version, ready, uptime, workers, pools }: Status): string {
+export function statusView({ version, ready, shared_state, uptime, workers, pools }: Status): string {
   const sections = pools.map((pool) => poolLines(pool).join("\n"));
+  if (shared_state === "down") sections.unshift("shared_state does not answer, so nothing fails over or moves");
   if (workers !== undefined) {
     const memory = format.bytes(workers.reduce((sum, { rss }) => sum + rss, 0));
     const size = `${workers.length} ${workers.length === 1 ? "worker" : "workers"}, ${memory}`;

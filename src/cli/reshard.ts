@@ -56,6 +56,7 @@ async function follow(first: ReshardStatus, poll: () => Promise<ReshardStatus>):
   const bar = new SingleBar(
     {
       format: "{bar} {percentage}% | {value}/{total} keys | ETA {eta_formatted}",
+      formatTime: (seconds) => (Number.isFinite(seconds) ? format.duration(seconds) : "unknown"),
       noTTYOutput: true,
       notTTYSchedule: LINE_INTERVAL,
     },
@@ -123,6 +124,11 @@ export async function reshard(pool: string, file: string, flags: ReshardFlags): 
   if (status.phase === "idle" && (status.problem || status.layout !== fingerprint(layout))) {
     throw new Error(
       `the reshard was called off, and no key moved: ${status.problem ?? "the layout changed meanwhile"}`,
+    );
+  }
+  if (status.lost) {
+    throw new Error(
+      `pool ${pool} now uses ${namesOf(layout)}, but a spare replaced ${status.lost.join(", ")} during the move. The keys that were there are out of clients' sight; keep that server's data if you need them`,
     );
   }
   const seconds = (performance.now() - began) / 1000;

@@ -2,6 +2,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Config, PoolConfig } from "../config/model.js";
 import { movedShare } from "../placement/placement.js";
+import { refuseDuringMove, scopeChanges, scopeOf } from "../topology/failover/scope.js";
 import { fingerprint, layoutOf, owners } from "../topology/layout.js";
 import type { Snapshot } from "../topology/snapshot.js";
 import type { Snapshots } from "./workers.js";
@@ -24,8 +25,12 @@ export function keepFixed(running: Config, wanted: Config): { config: Config; no
   return { config, notes: kept.map((setting) => `the change of ${setting} needs a restart`) };
 }
 
-/** Throws for an edit under which the stored data would be misread. */
-export function refuseHarm(running: Config, wanted: Config): void {
+/** Throws for an edit that would break a move, or under which the stored data would be misread. */
+export function refuseHarm(running: Config, wanted: Config, routes: Snapshots): void {
+  for (const pool of Object.values(running.pools).filter(({ name }) => routes[name].move)) {
+    const next = Object.hasOwn(wanted.pools, pool.name) ? wanted.pools[pool.name] : undefined;
+    refuseDuringMove(pool.name, next ? scopeChanges(scopeOf(pool), scopeOf(next)) : ["its name"]);
+  }
   for (const { name, copies } of Object.values(wanted.pools)) {
     if (copies !== undefined || running.pools[name]?.copies === undefined) continue;
     throw new Error(
@@ -39,7 +44,9 @@ function changedKeys<T extends object>(before: T, after: T): string[] {
   return [...keys].filter((key) => !isDeepStrictEqual(before[key], after[key]));
 }
 
-function describeMove(pool: PoolConfig, before: Snapshot, after: Snapshot): string {
+function describeMove(old: PoolConfig, pool: PoolConfig, before: Snapshot, after: Snapshot): string {
+  const isElsewhere = scopeChanges(scopeOf(old), scopeOf(pool)).some((key) => key !== "copies");
+  if (isElsewhere) return "so clients may not find the keys that were stored before";
   const isHeld = pool.servers.length > 0 && fingerprint(layoutOf(pool, pool.servers)) !== fingerprint(after);
   if (isHeld || after.move) return "but its layout is left to keyloom reshard";
   const layout = (snapshot: Snapshot) => ({ rule: snapshot.rule, members: owners(snapshot) });
@@ -60,7 +67,7 @@ export function describeChanges(before: Config, after: Config, was: Snapshots, n
     if (!old || !pool) changes.push(`pool ${name} ${pool ? "added" : "removed"}`);
     else
       changes.push(
-        `pool ${name}: ${changedKeys(old, pool).join(", ")} changed, ${describeMove(pool, was[name], now[name])}`,
+        `pool ${name}: ${changedKeys(old, pool).join(", ")} changed, ${describeMove(old, pool, was[name], now[name])}`,
       );
   }
   return changes;

@@ -3,11 +3,12 @@ import type { Config, PoolConfig } from "../config/model.js";
 import { HELD_TOPIC } from "../routes/fleet/backup/route.js";
 import { messageOf } from "../topology/connection.js";
 import type { FailoverHost } from "../topology/failover/pool-view.js";
+import { kindOf } from "../topology/failover/scope.js";
 import type { TopologySource } from "../topology/source.js";
 import type { PoolState } from "../topology/state/schema.js";
 import type { Prepared } from "./listeners.js";
 import type { Logins } from "./logins.js";
-import { openSource, sourceKind } from "./sources.js";
+import { openSource } from "./sources.js";
 import type { Timeline } from "./timeline.js";
 import type { Snapshots, Workers } from "./workers.js";
 
@@ -63,14 +64,16 @@ export class Deciders {
     try {
       for (const pool of Object.values(config.pools)) {
         const old = before.get(pool.name);
-        const kept = old && sourceKind(old.config) === sourceKind(pool) ? old : undefined;
+        // A pool of another kind gets a new source.
+        const kept = old && kindOf(old.config) === kindOf(pool) ? old : undefined;
         const stored = ledger.pool(pool.name);
         await kept?.source.reconfigure(pool);
         next.set(pool.name, { source: kept?.source ?? (await this.open(pool)), config: pool });
         if (kept) undos.push(() => kept.source.reconfigure(kept.config));
         // Going back is an edit too, which would not bring back the failovers that this one has ended.
-        const { layout, abandoned, outages, spent, sweep } = stored;
-        const restore = (draft: PoolState) => Object.assign(draft, { layout, abandoned, outages, spent, sweep });
+        const { scope, layout, abandoned, tangled, superseded, outages, spent, sweep } = stored;
+        const restore = (draft: PoolState) =>
+          Object.assign(draft, { scope, layout, abandoned, tangled, superseded, outages, spent, sweep });
         if (ledger.pool(pool.name) !== stored) undos.push(() => ledger.update(pool.name, restore));
       }
     } catch (error) {
@@ -81,6 +84,12 @@ export class Deciders {
     const commit = async () => {
       await settle(next, before);
       for (const [, { source }] of absentFrom(next, before)) source.start();
+      for (const [pool, { outages, move }] of Object.entries(ledger.state.pools)) {
+        if (next.has(pool) || ledger.peers(pool).length > 0 || (outages.length === 0 && !move)) continue;
+        logger.warn(
+          `the stored ${move ? "move" : "failover"} of pool ${pool} is not in use, because the config has no pool of that name; if it was renamed, give it its name back`,
+        );
+      }
     };
     return { commit, abort };
   }

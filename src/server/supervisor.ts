@@ -117,6 +117,10 @@ export class Supervisor implements AdminHost {
     return this.started && !this.closed && this.workers.serving;
   }
 
+  get storeLost(): boolean {
+    return this.ledger.store.cutOff;
+  }
+
   get timeline(): readonly TopologyEvent[] {
     return this.events.events;
   }
@@ -162,7 +166,7 @@ export class Supervisor implements AdminHost {
         if (!this.started || this.closed) throw new Error("the proxy is starting or stopping");
         const [before, routes] = [this.config, this.deciders.snapshots(this.config)];
         const { config, notes } = keepFixed(before, load());
-        refuseHarm(before, config);
+        refuseHarm(before, config, routes);
         await this.apply(config);
         void this.warmers.start(Object.keys(config.pools));
         announce("reloaded", config);

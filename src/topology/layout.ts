@@ -55,6 +55,12 @@ export function hasAddress(list: readonly { address: Address }[], address: Addre
   return list.some((entry) => entry.address === address);
 }
 
+/** The addresses that a move which has not begun will bring into the pool. */
+export function joining({ move }: PoolState): Address[] {
+  if (move?.phase !== "announced") return [];
+  return move.to.servers.map(({ address }) => address).filter((address) => !hasAddress(move.from.servers, address));
+}
+
 /** What workers route by. `layout` is the one in use when no move is under way. */
 export function describeRoutes(layout: Layout, state: PoolState): Omit<Snapshot, "version"> {
   const { move, outages, generation } = state;

@@ -83,3 +83,15 @@ test("a script that runs too long makes its server BUSY until SCRIPT KILL, and t
   expect(await endless).toEqual(errorLike(/killed by user/));
   expect(await other.pipeline([["PING"], ["SCRIPT", "KILL"]])).toEqual(["PONG", errorLike(/^NOTBUSY/)]);
 });
+
+test("functions outlive a rolling restart in which nobody calls them", async () => {
+  const { raw, servers } = await startPool({ servers: 2 });
+  const client = await raw();
+  await client.call("FUNCTION", "LOAD", LIBRARY);
+  for (const server of servers) {
+    await server.kill();
+    await server.restart();
+    await until(async () => (await server.call("FUNCTION", "LIST")).length === 1);
+  }
+  expect(await client.call("FUNCTION", "LIST")).toHaveLength(1);
+});

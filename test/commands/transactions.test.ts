@@ -99,6 +99,7 @@ test("a transaction or a WATCH that spans servers gets CROSSSLOT and writes noth
 });
 
 test("10,000 transactions keep the number of connections to the servers flat", async () => {
+  const pool = await startPool();
   const client = await pool.raw();
   const run = (count: number, guard: (key: string) => string[][]) =>
     client.pipeline(

@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { ADMIN, admin } from "../cache/support.js";
 import { runCli, startCli } from "../support/cli.js";
 import { startRelay } from "../support/cut.js";
 import { startTestProxy } from "../support/proxy.js";
@@ -44,6 +45,16 @@ test("without the store a proxy serves by the last state and changes nothing, an
   await store.restart();
   await reaches(pool, "b", "replaced");
   expect(addressOfA(await startTestProxy(pool.config))).toBe(spares[0].address);
+});
+
+test("a silent store shows in the metrics", async () => {
+  const [store, server] = await startRedises(2);
+  const { proxy } = await startTestProxy(configFor(store.address, { servers: named([server]) }, ADMIN));
+  const isUp = async () => /^keyloom_shared_state_up (\d)/m.exec(await admin(proxy, "/metrics"))[1] === "1";
+  expect(await isUp()).toBe(true);
+  await store.kill();
+  await until(async () => !(await isUp()));
+  expect(JSON.parse(await admin(proxy, "/api/status")).shared_state).toBe("down");
 });
 
 test("a discovered list waits for the store", async () => {
@@ -148,10 +159,10 @@ test("a Sentinel pool swaps one master for another under load", async () => {
 
 async function fleet(count, storage) {
   const servers = await startRedises(4);
-  const admin = async () => ({ listen: await freePort() });
+  const adminPort = async () => ({ listen: await freePort() });
   const proxies = [];
   for (let index = 0; index < count; index++) {
-    const top = { ...storage, workers: count, admin: await admin() };
+    const top = { ...storage, workers: count, admin: await adminPort() };
     const [before, after] = [3, 4].map((n) => ({
       ...top,
       pools: { main: { listen: 0, servers: named(servers.slice(0, n)) } },

@@ -51,6 +51,7 @@ test("a move goes on after a master that it drains has failed over", async () =>
   const [client, api, keys] = [await pool.raw(), reshardApi(pool.config), numbered("k:", 300)];
   const [source, target] = groups;
   await client.pipeline(keys.map((key) => ["SET", key, "old"]));
+  await until(async () => (await source.replicas[0].call("DBSIZE")) === keys.length);
   await api.start(over("b"), { rate: 1 });
   await api.reaches("moving");
   const [changed, deleted] = [keys.slice(0, 50), keys.slice(50, 100)];

@@ -23,7 +23,11 @@ export function dropOutdated(state: PoolState, servers: Layout["servers"]): void
 export function applyLayout(state: PoolState, layout: Layout): void {
   const home = state.abandoned ?? state.layout;
   const mark = fingerprint(layout);
+  const isThird = state.abandoned !== undefined && fingerprint(state.layout ?? layout) !== mark;
+  const ended = state.outages.filter(({ name, configured }) => named(layout.servers, name)?.address !== configured);
   state.abandoned = home && fingerprint(home) !== mark ? home : undefined;
+  // The newest values of a server that failed over are not at its configured address.
+  state.tangled = (state.abandoned && (state.tangled || isThird || ended.length > 0)) || undefined;
   state.superseded = state.superseded.filter((other) => other !== mark);
   state.layout = layout;
   dropOutdated(state, layout.servers);

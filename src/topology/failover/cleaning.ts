@@ -3,7 +3,7 @@ import type { Redis } from "ioredis";
 import type { Address } from "../../config/model.js";
 import { createPlacement } from "../../placement/placement.js";
 import { infoField } from "../keyspace.js";
-import { hasAddress, named, removedNames, without } from "../layout.js";
+import { fingerprint, hasAddress, named, removedNames, without } from "../layout.js";
 import type { PoolState } from "../state/schema.js";
 import { ownDatabases, ownKeys } from "./own-keys.js";
 import type { PoolView } from "./pool-view.js";
@@ -74,11 +74,26 @@ export function planSweep(view: PoolView, state: PoolState, leaving: string[] = 
   state.sweep = holders.length > 0 ? { removed, holders } : undefined;
 }
 
+/** Makes an edit. If that gives keys other owners in a `clean` pool, a failover must not lead back to their old values. */
+export function sweepAfter(view: PoolView, state: PoolState, edit: () => void): void {
+  const owners = () => JSON.stringify([state.layout && fingerprint(state.layout), removedNames(state.outages)]);
+  const [before, isFirst] = [owners(), state.layout === undefined && state.outages.length === 0];
+  edit();
+  const { rejoin, remove_timeout, auto_eject_hosts } = view.config;
+  const failsOver = remove_timeout !== undefined || auto_eject_hosts;
+  if (rejoin !== "clean" || !failsOver || isFirst || state.move || owners() === before) return;
+  planSweep(view, state);
+  if (!state.sweep) return;
+  state.sweep.all = true;
+  state.abandoned = state.tangled = undefined;
+}
+
 export async function sweep(view: PoolView, holder: string): Promise<void> {
   const { hash_plugin } = view.config;
   const hash = hash_plugin === undefined ? undefined : await view.host.hash(hash_plugin);
   await view.confirm((peer) => peer.live);
-  const basis = (state: PoolState) => JSON.stringify([view.layout(state), state.outages, state.sweep?.removed]);
+  const basis = (state: PoolState) =>
+    JSON.stringify([view.layout(state), state.outages, state.sweep?.removed, state.sweep?.all]);
   const { state } = view;
   const started = basis(state);
   const route = named(view.routes(), holder);
@@ -87,8 +102,9 @@ export async function sweep(view: PoolView, holder: string): Promise<void> {
     const index = servers.findIndex(({ name }) => name === holder);
     const before = createPlacement(rule, without(servers, state.sweep.removed), hash);
     const now = createPlacement(rule, without(servers, removedNames(state.outages)), hash);
+    const { all } = state.sweep;
     const isLost = (key: Buffer) =>
-      before.locate(key, 0, key.length) === index && now.locate(key, 0, key.length) !== index;
+      (all || before.locate(key, 0, key.length) === index) && now.locate(key, 0, key.length) !== index;
     await view.visit(route.address, async (redis) => {
       for await (const { keys } of ownKeys(view, route.address, redis, "clean")) {
         const lost = keys.filter(isLost);

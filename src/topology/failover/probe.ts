@@ -25,6 +25,8 @@ export class Probe {
   /** Attempts and workers' links that have failed since the last reply. */
   failures = 0;
   since = Date.now();
+  /** Connections made so far. A server that has restarted is on a later one. */
+  connections = 0;
 
   private current?: Attempt;
   /** One that ran out of patience. It stays open so that a slow reply still counts. */
@@ -72,6 +74,7 @@ export class Probe {
     let error: unknown;
     try {
       attempt.redis ??= await this.connect(attempt.closer.signal);
+      if (!reused) this.connections++;
       await attempt.redis.ping();
     } catch (caught) {
       error = caught;

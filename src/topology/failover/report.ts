@@ -39,9 +39,11 @@ export function announceOutages(view: PoolView, before: Outage[]): void {
       announce(name, kind, `${subject} is ${kind}; its keys go to the other servers`);
     }
   }
-  for (const { name } of before) {
+  for (const { name, configured } of before) {
     const server = !named(outages, name) && named(view.servers(), name);
-    if (server) announce(name, "rejoined", `server ${name} rejoined at ${server.address}`);
+    if (!server) continue;
+    const cause = server.address === configured ? "" : ", since its new place in the config outranks its failover";
+    announce(name, "rejoined", `server ${name} rejoined at ${server.address}${cause}`);
   }
 }
 
@@ -52,7 +54,10 @@ export function announceMove(view: PoolView, before: MoveState | undefined): voi
     announce("resharding", `moving about ${move.total} keys; the servers will be ${namesOf(move.to)}`);
   } else if (before && !move) {
     if (lastMove?.error) announce("cancelled", `the reshard is cancelled: ${lastMove.error}`);
-    else announce("resharded", `the reshard is done; the servers are ${namesOf(view.layout())}`);
+    else {
+      const gap = lastMove?.lost ? `, without the keys that ${lastMove.lost.join(", ")} held when replaced` : "";
+      announce("resharded", `the reshard is done${gap}; the servers are ${namesOf(view.layout())}`);
+    }
   }
 }
 

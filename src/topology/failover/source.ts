@@ -9,14 +9,16 @@
 import type { Address, PoolConfig, ServerConfig } from "../../config/model.js";
 import { createPlacement } from "../../placement/placement.js";
 import { messageOf } from "../connection.js";
-import { describeRoutes, fingerprint, hasAddress, named, namesOf, owners } from "../layout.js";
+import { Refills } from "../functions.js";
+import { describeRoutes, joining, named, owners } from "../layout.js";
 import { Serial } from "../serial.js";
 import type { NodeStatus, Observation, Snapshot } from "../snapshot.js";
 import type { TopologySource } from "../source.js";
-import type { Layout, MoveState, Outage } from "../state/schema.js";
-import { adoptEdit, dropOutdated } from "./adopt.js";
+import type { MoveState, Outage } from "../state/schema.js";
+import { dropOutdated } from "./adopt.js";
 import { Chores } from "./chores.js";
-import { flushSpare, sweep } from "./cleaning.js";
+import { flushSpare, sweep, sweepAfter } from "./cleaning.js";
+import { adoptConfig } from "./edits.js";
 import { type FailoverHost, PoolView } from "./pool-view.js";
 import { Probe, probeName } from "./probe.js";
 import { rejoin, returning } from "./rejoin.js";
@@ -25,7 +27,6 @@ import { overdue, takeOver } from "./takeover.js";
 
 const [MIN_INTERVAL, MAX_INTERVAL] = [20, 1000];
 const DEFAULT_PATIENCE = 5000;
-const START_CHECK_TIMEOUT = 1000;
 
 function timing({ remove_timeout, auto_eject_hosts, server_retry_timeout, timeout }: PoolConfig) {
   const soonest = Math.min(remove_timeout ?? Infinity, auto_eject_hosts ? server_retry_timeout : Infinity);
@@ -39,6 +40,7 @@ export class FailoverSource implements TopologySource {
   snapshot: Snapshot;
   readonly view: PoolView;
   private readonly chores: Chores;
+  private readonly refills: Refills;
   /** One at a time, or a second flush could wipe a server that has just come back. */
   private readonly rejoins = new Serial();
   private readonly cleanups: (() => void)[] = [];
@@ -53,6 +55,7 @@ export class FailoverSource implements TopologySource {
   private constructor(config: PoolConfig, host: FailoverHost) {
     this.view = new PoolView(config, host);
     this.chores = new Chores(host.logger, this.view.closer.signal);
+    this.refills = new Refills(this.view, this.chores);
     this.snapshot = { ...this.routes(), version: 1 };
   }
 
@@ -62,7 +65,7 @@ export class FailoverSource implements TopologySource {
     source.report();
     try {
       await host.ledger.refresh();
-      await source.adopt();
+      await adoptConfig(source.view);
     } catch (error) {
       await source.close();
       throw error;
@@ -88,7 +91,7 @@ export class FailoverSource implements TopologySource {
     const [previous, loaded] = [view.config, view.wanted];
     view.config = config;
     try {
-      await this.adopt(loaded);
+      await adoptConfig(view, loaded);
     } catch (error) {
       view.config = previous;
       throw error;
@@ -112,7 +115,7 @@ export class FailoverSource implements TopologySource {
       await view.update((state) => {
         // Only now that the store has answered, and before the change takes effect.
         view.discovered = servers;
-        dropOutdated(state, [...view.wanted.servers, ...absent(state.outages)]);
+        sweepAfter(view, state, () => dropOutdated(state, [...view.wanted.servers, ...absent(state.outages)]));
       });
     } catch (error) {
       view.discovered = previous;
@@ -153,48 +156,6 @@ export class FailoverSource implements TopologySource {
     view.host.ledger.report(view.config.name, undefined);
   }
 
-  /** Brings the stored layout in line with the config. */
-  private async adopt(loaded?: Layout): Promise<void> {
-    const { view } = this;
-    const { wanted, config, host } = view;
-    if (config.discovery) return;
-    if (JSON.stringify(loaded) !== JSON.stringify(wanted)) {
-      const hold = !loaded && (await this.awaitsReshard());
-      await view
-        .update((state) => adoptEdit(state, { wanted, loaded, hold }))
-        .catch((error) => {
-          // With nothing stored yet the config applies by itself.
-          if (view.state.layout || host.config().shared_state) throw error;
-          host.logger.error(`${messageOf(error)}; there will be no failover until it can be written`);
-        });
-    }
-    if (view.state.move || fingerprint(view.layout()) === fingerprint(wanted)) return;
-    host.logger.warn(
-      `the config's servers for pool ${config.name} are not in use, because its keys are laid out for ${namesOf(view.layout())}. Run "keyloom reshard ${config.name}" to move the keys, or add --no-move to switch without them`,
-    );
-  }
-
-  /** A restart between the edit and its reshard must not lose sight of keys, unless the pool is only a cache. */
-  private async awaitsReshard(): Promise<boolean> {
-    const { view } = this;
-    const { wanted, config, state } = view;
-    const { admin, format } = view.host.config();
-    const isCache =
-      config.rejoin === "clean" ||
-      config.auto_eject_hosts ||
-      config.copies ||
-      config.hash_plugin ||
-      format === "twemproxy";
-    if (!state.layout || isCache || (!admin && view.peers.length === 0)) return false;
-    const leaving = state.layout.servers.filter(({ address }) => !hasAddress(wanted.servers, address));
-    const answers = leaving.map(async ({ name, address }) => {
-      if (named(wanted.servers, name)) return true;
-      if (named(state.outages, name)) return false;
-      return view.visit(address, (redis) => redis.ping(), START_CHECK_TIMEOUT).catch(() => false);
-    });
-    return (await Promise.all(answers)).every(Boolean);
-  }
-
   private routes(): Omit<Snapshot, "version"> {
     const routes = describeRoutes(this.view.layout(), this.view.state);
     if (!this.suspended) return routes;
@@ -222,6 +183,7 @@ export class FailoverSource implements TopologySource {
     this.delivery.then(
       () => {
         view.follows = Math.max(view.follows, revision);
+        this.probeJoining();
         this.report();
         if (view.state.move) this.decide();
       },
@@ -229,10 +191,23 @@ export class FailoverSource implements TopologySource {
     );
   }
 
+  /** Their logins are known by now, and clients are held until every proxy has reached them. */
+  private probeJoining(): void {
+    const { view } = this;
+    if (view.closer.signal.aborted || view.state.move?.phase !== "announced") return;
+    this.watchAddresses();
+    for (const address of joining(view.state)) {
+      const probe = view.probes.get(address);
+      if (probe === undefined || probe.healthy) continue;
+      probe.reconnect();
+      probe.ping();
+    }
+  }
+
   private report(): void {
     const { view } = this;
     if (view.closer.signal.aborted) return;
-    const out = view.state.outages.map(({ configured }) => configured);
+    const out = [...view.state.outages.map(({ configured }) => configured), ...joining(view.state)];
     const unreachable = out.filter((address) => !view.probes.get(address)?.healthy);
     view.host.ledger.report(view.config.name, { follows: view.follows, unreachable });
   }
@@ -278,6 +253,7 @@ export class FailoverSource implements TopologySource {
       (signal) => view.connect(address, { signal, timeout: 0, name: probeName(view.host.ledger.id) }),
       (was) => {
         if (was !== undefined || !probe.reachable) announceReach(view, address, !!probe.reachable, probe.problem);
+        this.report();
         this.decide();
       },
     );
@@ -291,6 +267,7 @@ export class FailoverSource implements TopologySource {
     if (!this.timer || view.servers().length === 0) return;
     if (overdue(view).length > 0) chores.run("fail over", () => takeOver(view, chores.warn));
     if (!view.host.ledger.leads(view.config.name)) return;
+    this.refills.check();
     if (state.move) chores.run("move keys", async () => (await import("../reshard/mover.js")).driveMove(view));
     for (const { name } of returning(view)) chores.run(`bring back ${name}`, () => this.rejoin(name));
     for (const { address, flush } of state.spent) {

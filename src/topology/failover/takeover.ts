@@ -94,6 +94,7 @@ async function replace(view: PoolView, route: ServerRoute, warn: (problem: strin
       if (!stillDown || usedSince || isTaken(view, address, all)) return;
       state.spent = state.spent.filter((spare) => spare.address !== address);
       recordOutage(view, state, route, address);
+      if (state.move) state.move.lost = [...(state.move.lost ?? []), `${route.name} at ${route.address}`];
     });
     return true;
   }

@@ -36,12 +36,12 @@ async function begin(view: PoolView): Promise<void> {
   });
 }
 
-function finish(state: PoolState, { from, to, moved }: MoveState): void {
+function finish(state: PoolState, { from, to, moved, lost }: MoveState): void {
   const left = [...state.superseded, fingerprint(from)].filter((mark) => mark !== fingerprint(to));
   state.superseded = [...new Set(left)].slice(-MAX_SUPERSEDED);
   state.layout = to;
-  state.abandoned = state.move = undefined;
-  state.lastMove = { moved, ended: Date.now() };
+  state.abandoned = state.tangled = state.move = undefined;
+  state.lastMove = { moved, ended: Date.now(), lost };
   dropOutdated(state, to.servers);
 }
 

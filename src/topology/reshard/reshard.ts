@@ -1,8 +1,10 @@
 /** What an operator can ask for: a plan, a move, or a switch without one. */
-import { unlessAnswer } from "../connection.js";
+
 import { applyLayout } from "../failover/adopt.js";
+import { sweepAfter } from "../failover/cleaning.js";
 import type { PoolView } from "../failover/pool-view.js";
-import { fingerprint, hasAddress, named, namesOf, removedNames } from "../layout.js";
+import { supplyFunctions } from "../functions.js";
+import { fingerprint, named, namesOf, removedNames } from "../layout.js";
 import type { Layout, PoolState } from "../state/schema.js";
 import { vetMemory, vetServers } from "./fitness.js";
 import { addressesOf, type Side, sideOf } from "./journeys.js";
@@ -22,6 +24,8 @@ export interface ReshardStatus {
   total: number;
   /** Why the move stands still, or why the last one was cancelled. */
   problem?: string;
+  /** Servers that a spare replaced during the last move. The keys that they held are out of clients' sight. */
+  lost?: string[];
 }
 
 export interface ReshardPlan {
@@ -54,6 +58,7 @@ export function reshardStatus(view: PoolView): ReshardStatus {
     moved,
     total: moved,
     problem: lastMove?.error,
+    lost: lastMove?.lost,
   };
 }
 
@@ -67,6 +72,9 @@ function obstacle(view: PoolView, state: PoolState, to: Layout): string | undefi
   const [out] = removedNames(state.outages);
   if (out !== undefined) return `server ${out} is out of the pool; rejoin it first`;
   if (state.sweep) return "servers are still dropping the keys of an outage; try again shortly";
+  if (state.tangled) {
+    return `reloads or a failover have left several values of some keys, and the newest cannot be told; first reshard to the servers in use (${namesOf(view.layout(state))}) with --no-move, which gives those keys up`;
+  }
   if (state.abandoned && fingerprint(view.layout(state)) !== fingerprint(to)) {
     return `a reload left keys behind on ${namesOf(from)}; first reshard to the servers in use (${namesOf(view.layout(state))}), with --no-move to give those keys up`;
   }
@@ -108,6 +116,9 @@ export async function planReshard(view: PoolView, to: Layout): Promise<ReshardPl
       "a key over 512 MB moves only if the new server's proto-max-bulk-len and query buffer limit allow it",
     );
   }
+  for (const { name, configured, spare } of view.state.outages) {
+    warnings.push(`server ${name} is replaced by ${spare}; the keys that are still on ${configured} will not be moved`);
+  }
   if (view.state.abandoned) {
     plan.strays = [];
     warnings.push(
@@ -145,17 +156,6 @@ async function clearStrays(view: PoolView, from: Side, to: Side, drop: boolean):
   }
 }
 
-/** Functions are data that no key carries along. */
-async function copyFunctions(view: PoolView, from: Side, to: Side): Promise<void> {
-  const dump = await view.visit(from.members[0].address, (redis) =>
-    redis.callBuffer("FUNCTION", "DUMP").catch(unlessAnswer(undefined)),
-  );
-  if (!Buffer.isBuffer(dump)) return;
-  for (const address of addressesOf(to).filter((joining) => !hasAddress(from.members, joining))) {
-    await view.visit(address, (redis) => redis.call("FUNCTION", "RESTORE", dump).catch(unlessAnswer(undefined)));
-  }
-}
-
 /** Stores the move, which the leading proxy then carries out. For one that is under way, only sets the rate. */
 export async function startReshard(view: PoolView, to: Layout, options: ReshardOptions): Promise<ReshardStatus> {
   const isUnderWay = (state: PoolState) => state.move && fingerprint(state.move.to) === fingerprint(to);
@@ -168,7 +168,9 @@ export async function startReshard(view: PoolView, to: Layout, options: ReshardO
     const both = sides(view, to);
     await vetServers(view, ...both);
     if (!abandoned) await clearStrays(view, ...both, options.dropStrays === true);
-    await copyFunctions(view, ...both);
+    // Functions are data that no key carries along.
+    const [sources, targets] = both.map((side) => addressesOf(side));
+    for (const address of targets) await supplyFunctions(view, sources, address);
     // Asked beforehand too, so that clients are not held for a proxy that is silent already.
     await view.update((state) => Object.assign(state, { rollCalls: (state.rollCalls ?? 0) + 1 }));
     const problem = await rollCall(view, ROLL_CALL_TIMEOUT);
@@ -196,8 +198,8 @@ export async function startReshard(view: PoolView, to: Layout, options: ReshardO
 export async function switchLayout(view: PoolView, to: Layout): Promise<ReshardStatus> {
   await view.update((state) => {
     if (state.move) check(view, state, to);
-    applyLayout(state, to);
-    state.abandoned = undefined;
+    sweepAfter(view, state, () => applyLayout(state, to));
+    state.abandoned = state.tangled = undefined;
   });
   await view.confirm(({ live }) => live, ROLL_CALL_TIMEOUT);
   return reshardStatus(view);

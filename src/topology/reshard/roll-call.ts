@@ -1,9 +1,13 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Address } from "../../config/model.js";
 import { messageOf } from "../connection.js";
 import type { PoolView } from "../failover/pool-view.js";
 import { probeName } from "../failover/probe.js";
+import { joining } from "../layout.js";
 
 const ROUND = 250;
 const LIST_TIMEOUT = 2000;
+const [LOGIN_TIMEOUT, LOGIN_POLL] = [3000, 10];
 
 /**
  * A proxy whose lease has run out is either dead or cut off from the store, and then it still writes by the old
@@ -18,6 +22,23 @@ async function deadPeers(view: PoolView): Promise<string[]> {
     .map(({ address }) => view.visit(address, (redis) => redis.call("CLIENT", "LIST", "TYPE", "normal"), LIST_TIMEOUT));
   const clients = await Promise.all(lists).then(String, () => undefined);
   return lapsed.filter((id) => clients !== undefined && !clients.includes(` name=${probeName(id)} `));
+}
+
+/** A proxy that cannot log in to a new server would fail its clients from the first moved key on. */
+async function shutOut(view: PoolView): Promise<string | undefined> {
+  const { ledger } = view.host;
+  const problemWith = (address: Address) => {
+    const probe = view.probes.get(address);
+    if (!probe?.healthy) return `this proxy cannot use ${address} (${probe?.problem || "no reply"})`;
+    const peer = view.peers.find(({ live, pools }) => live && pools[view.config.name].unreachable.includes(address));
+    return peer && `proxy ${peer.id} cannot use ${address}`;
+  };
+  for (const deadline = Date.now() + LOGIN_TIMEOUT; ; await ledger.refresh()) {
+    const problem = joining(view.state).map(problemWith).find(Boolean);
+    if (problem === undefined) return undefined;
+    if (Date.now() >= deadline) return `${problem}; every proxy must reach it, and have its login in its file`;
+    await sleep(LOGIN_POLL, undefined, { signal: view.closer.signal });
+  }
 }
 
 /** The mover would take a server's old value for a key whose newer one is in the backup. */
@@ -39,7 +60,7 @@ export async function rollCall(view: PoolView, timeout: number): Promise<string 
     await view.host.ledger.refresh();
     const dead = await deadPeers(view);
     const silent = await view.confirm(({ id, live }) => live || !dead.includes(id), ROUND);
-    if (silent.length === 0) return keysInBackup(view);
+    if (silent.length === 0) return (await shutOut(view)) ?? keysInBackup(view);
     if (Date.now() < deadline) continue;
     if (silent.includes(view.host.ledger.id)) return "this proxy is still waiting for replies from a server; try again";
     return `proxy ${silent.join(", ")} has not confirmed the state and may still be serving; reconnect it to shared_state or stop it`;

@@ -43,30 +43,50 @@ const move = z.object({
   position: z.object({ run: z.string(), db: count, cursor: z.string() }).optional(),
   /** Why the move stands still. */
   problem: z.string().optional(),
+  /** The servers that were replaced midway, each with keys that the move cannot reach. */
+  lost: z.array(z.string()).optional(),
+});
+
+const scope = z.object({
+  kind: z.string(),
+  redis_db: count,
+  key_prefix: z.string(),
+  hash_plugin: z.string(),
+  copies: z.boolean(),
 });
 
 const pool = z.object({
+  /** The settings under which the keys were stored. */
+  scope: scope.optional(),
   /** The layout in use. It differs from the config's while an edit awaits its reshard. */
   layout: layoutSchema.optional(),
   /** The layout that a reload left with its keys still in place. */
   abandoned: layoutSchema.optional(),
+  /** Newer values of those keys may lie by yet another layout, so they cannot be fetched. */
+  tangled: z.boolean().optional(),
   /** Fingerprints of layouts whose keys were moved away: a file that still has one is out of date. */
   superseded: z.array(z.string()),
   generation: count,
   /** Raised only to make a revision that every proxy must confirm. */
   rollCalls: count.optional(),
   move: move.optional(),
-  lastMove: z.object({ moved: count, ended: count, error: z.string().optional() }).optional(),
+  lastMove: z.object({ moved: count, ended: count, error: z.string().optional(), lost: move.shape.lost }).optional(),
   outages: z.array(outage),
   /** Spares that served a name and still hold its old values. */
   spent: z.array(z.object({ address: z.string(), flush: z.boolean() })),
-  /** `holders` have yet to drop the keys that they owned while exactly the names in `removed` were out. */
-  sweep: z.object({ removed: z.array(z.string()), holders: z.array(z.string()) }).optional(),
+  /**
+   * `holders` have yet to drop the keys that they owned while exactly the names in `removed` were out; with `all`,
+   * every key that they do not own now.
+   */
+  sweep: z
+    .object({ removed: z.array(z.string()), holders: z.array(z.string()), all: z.boolean().optional() })
+    .optional(),
 });
 
 const state = z.object({ version: z.literal(VERSION), revision: count, pools: z.record(z.string(), pool) });
 
 export type Layout = z.infer<typeof layoutSchema>;
+export type Scope = z.infer<typeof scope>;
 export type Outage = z.infer<typeof outage>;
 export type MoveState = z.infer<typeof move>;
 export type PoolState = z.infer<typeof pool>;

@@ -7,7 +7,7 @@ import { emptyState, parseState, type State } from "./schema.js";
 export interface Standing {
   /** All its workers route by this revision or a later one, and have finished what they routed before. */
   follows: number;
-  /** Servers that are out of the pool and that this proxy cannot reach. */
+  /** Servers that are out of the pool, or about to join it, and that this proxy cannot use. */
   unreachable: string[];
 }
 

@@ -1,0 +1,95 @@
+/** Brings a pool's stored state in line with its config, at a start or a reload. */
+import { messageOf } from "../connection.js";
+import { fingerprint, hasAddress, named, namesOf } from "../layout.js";
+import type { Layout, PoolState } from "../state/schema.js";
+import { adoptEdit } from "./adopt.js";
+import { sweepAfter } from "./cleaning.js";
+import type { PoolView } from "./pool-view.js";
+import { refuseDuringMove, scopeChanges, scopeOf } from "./scope.js";
+
+const START_CHECK_TIMEOUT = 1000;
+
+/** `loaded` is what this proxy's config said before; it is absent at a start. */
+export async function adoptConfig(view: PoolView, loaded?: Layout): Promise<void> {
+  const { wanted, config, host, state: before } = view;
+  const scope = scopeOf(config);
+  const edited = !config.discovery && JSON.stringify(loaded) !== JSON.stringify(wanted);
+  const rescoped = before.scope === undefined || scopeChanges(before.scope, scope).length > 0;
+  if (edited || rescoped) {
+    const hold = edited && !loaded && (await awaitsReshard(view));
+    const change = (state: PoolState) => {
+      if (state.move && state.scope) refuseDuringMove(config.name, scopeChanges(state.scope, scope));
+      if (edited) refuseLostName(view, state);
+      // A layout says nothing of servers that are found in another way.
+      if (config.discovery || (state.scope ?? scope).kind !== scope.kind) {
+        Object.assign(state, { layout: undefined, abandoned: undefined, tangled: undefined, superseded: [] });
+      }
+      if (edited) sweepAfter(view, state, () => adoptEdit(state, { wanted, loaded, hold }));
+      state.scope = scope;
+    };
+    await view.update(change).catch((error) => {
+      // With nothing stored yet the config applies by itself.
+      if (view.state.layout || view.state.scope || host.config().shared_state) throw error;
+      host.logger.error(`${messageOf(error)}; there will be no failover until it can be written`);
+    });
+  }
+  // A reload says what it has changed.
+  if (!loaded) for (const warning of changesSince(before, view.state)) host.logger.warn(warning);
+  if (config.discovery || view.state.move || fingerprint(view.layout()) === fingerprint(wanted)) return;
+  const remedy = view.state.superseded.includes(fingerprint(wanted))
+    ? "A reshard has moved them since this file was written; bring the file up to date"
+    : `Run "keyloom reshard ${config.name}" to move the keys, or add --no-move to switch without them`;
+  host.logger.warn(
+    `the config's servers for pool ${config.name} are not in use, because its keys are laid out for ${namesOf(view.layout())}. ${remedy}`,
+  );
+}
+
+/** A server with no name of its own is named by its address, so writing its spare in its place would move keys. */
+function refuseLostName({ wanted, config }: PoolView, { outages, layout }: PoolState): void {
+  for (const { name, spare } of outages) {
+    const heir = wanted.servers.find(({ address }) => address === spare);
+    if (!heir || named(wanted.servers, name) || !named(layout?.servers ?? [], name)) continue;
+    throw new Error(
+      `pool ${config.name}: ${spare} stands in for server ${name}, and keys are placed by that name; write it as "${spare}:${heir.weight} ${name}"`,
+    );
+  }
+}
+
+function* changesSince(before: PoolState, after: PoolState): Generator<string> {
+  const changes = before.scope && after.scope ? scopeChanges(before.scope, after.scope) : [];
+  if (changes.length > 0) {
+    const effect =
+      before.scope?.copies && !after.scope?.copies
+        ? "clients read the header of each value that is left; empty the servers"
+        : "clients may not find the keys that were stored before";
+    yield `${changes.join(" and ")} changed since the last run, so ${effect}`;
+  }
+  if (!before.layout || !after.layout) return;
+  if (fingerprint(before.layout) !== fingerprint(after.layout)) {
+    yield `the layout changed since the last run, when the servers were ${namesOf(before.layout)}; keys that have a new owner are left behind`;
+  }
+  for (const { name, address } of after.layout.servers) {
+    const old = named(before.layout.servers, name)?.address ?? address;
+    if (old !== address) yield `server ${name} moves from ${old} to ${address}, as this config says`;
+  }
+}
+
+/** A restart between the edit and its reshard must not lose sight of keys, unless the pool is only a cache. */
+async function awaitsReshard(view: PoolView): Promise<boolean> {
+  const { wanted, config, state } = view;
+  const { admin, format } = view.host.config();
+  const isCache =
+    config.rejoin === "clean" ||
+    config.auto_eject_hosts ||
+    config.copies ||
+    config.hash_plugin ||
+    format === "twemproxy";
+  if (!state.layout || isCache || (!admin && view.peers.length === 0)) return false;
+  const leaving = state.layout.servers.filter(({ address }) => !hasAddress(wanted.servers, address));
+  const answers = leaving.map(async ({ name, address }) => {
+    if (named(wanted.servers, name)) return true;
+    if (named(state.outages, name)) return false;
+    return view.visit(address, (redis) => redis.ping(), START_CHECK_TIMEOUT).catch(() => false);
+  });
+  return (await Promise.all(answers)).every(Boolean);
+}
