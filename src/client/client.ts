@@ -82,18 +82,15 @@ export class Client implements Caller {
     return stateless && this.user?.allKeys === true && !this.isListening && !this.session.gone;
   }
 
-  /** As Redis does, closes a subscriber that may no longer hear its channels. */
+  /** Closes a client that would silently miss messages or invalidations from now on, as Redis does a subscriber. */
   changeUser(user: User | undefined): void {
     const moved = String(this.prefix) !== String(user?.prefix);
     this.user = user;
     this.permitted = user?.allCommands ? undefined : user;
-    if (this.subscriptions !== undefined && (moved || !this.subscriptions.areAllowed(user)))
-      this.session.dismiss(
-        channelsLost(),
-        "its user or key_prefix no longer gives it the channels that it subscribed to",
-      );
+    const listens = this.subscriptions !== undefined || this.tracking !== undefined;
+    if ((listens && (moved || user === undefined)) || this.subscriptions?.areAllowed(user) === false)
+      this.session.dismiss(channelsLost(), "its user or key_prefix no longer lets it hear what it listens to");
     if (user === undefined) this.releaseAll();
-    else if (moved) this.tracking?.close();
   }
 
   turn(seq: number): Promise<void> | undefined {

@@ -18,7 +18,7 @@ import { enqueue, isQueued, spoilTransaction } from "./commands/transaction.js";
 import { namesContainer } from "./learning.js";
 
 export function dispatch(client: Client, request: Request): void {
-  const muted = client.replyMode !== "on" && request.def.name !== "client|reply" && request.def.name !== "reset";
+  const muted = client.replyMode !== "on" && !unmutes(client, request);
   if (client.replyMode === "skip") {
     client.replyMode = "on";
     client.session.intake.invalidate();
@@ -38,6 +38,11 @@ export function dispatch(client: Client, request: Request): void {
     answer(client, request, muted ? EMPTY : reply);
   };
   attempt(client, request, finish);
+}
+
+function unmutes({ replyMode }: Client, request: Request): boolean {
+  if (request.def.name === "reset") return replyMode === "off";
+  return request.def.name === "client|reply" && request.argc === 3 && request.word(2) === "on";
 }
 
 /** Routes anew a forwarded command that was never written, because its server left the pool. */

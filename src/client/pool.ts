@@ -35,6 +35,8 @@ export class Pool {
   route!: Route;
   /** The servers of the pool that `routes` sends a key to. */
   fleetOf: (key: Buffer) => Fleet = () => this.fleet;
+  /** Its own servers, and those of the pools that hold keys for it. */
+  fleets: Fleet[] = [];
   /** The byte-forwarding path is open. */
   forwards = false;
   shortcut: Shortcut | undefined;
@@ -94,6 +96,7 @@ export class Pool {
     for (const { client, replies } of this.sessions) {
       replies.configure(config.limits);
       client.changeUser(client.user === undefined ? this.users.implicit : this.users.find(client.user.name));
+      if (client.tracking?.follow()) client.tracking.startOver();
     }
     this.followFleet();
   }

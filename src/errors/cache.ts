@@ -74,5 +74,5 @@ export const notAcrossLevels = proxyError(
 export const levelLeftBehind = proxyError(
   "A write reached the next level, but the earlier level could not drop or replace its old value.",
   ({ pool, cause }: { pool: string; cause: string }) =>
-    `INDOUBT the write reached the next level, but pool ${pool} may still serve the old value; send it again: ${cause}`,
+    `INDOUBT the write ran in the next level, but pool ${pool} may serve the old value until the key is set or deleted: ${cause}`,
 );

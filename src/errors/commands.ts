@@ -81,8 +81,8 @@ export const bufferLimit = proxyError(
 );
 
 export const channelsLost = proxyError(
-  "A reload or a new login took a subscriber's channels away, or moved it to another namespace. The connection closes.",
-  "NOPERM closing the connection: its user or key_prefix has changed; connect and subscribe again",
+  "A reload or a new login took a subscriber's channels away, or moved it or a tracking client to another namespace. The connection closes.",
+  "NOPERM closing the connection: its user or key_prefix has changed; connect again",
 );
 
 export const tooManyClients = proxyError(

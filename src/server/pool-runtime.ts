@@ -4,6 +4,7 @@ import { CLIENT_QUESTIONS } from "../client/commands/clients.js";
 import { locate } from "../client/commands/proxy.js";
 import { Pool } from "../client/pool.js";
 import type { Config, PoolConfig } from "../config/model.js";
+import { reachedFrom } from "../config/references.js";
 import { routedPool } from "../config/routes.js";
 import { tooManyClients } from "../errors/commands.js";
 import type { Plugin } from "../plugins/types.js";
@@ -114,6 +115,8 @@ export class PoolRuntime {
     this.forOtherPools = forOtherPools;
     this.gate = config.tls && new TlsGate(config.tls, this.logger);
     this.pool.fleetOf = (key) => this.host.pool(routedPool(top, config.name, key)).services.fleet;
+    const holders = reachedFrom(top, config.name, ["routes", "next_level"]);
+    this.pool.fleets = holders.map(({ name }) => this.host.pool(name).services.fleet);
     this.pool.configure(config, chain);
     return () => {
       for (const close of old) close();

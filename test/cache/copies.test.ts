@@ -205,3 +205,17 @@ test("a reload cannot turn copies off", async () => {
   await expect(proxy.reload({ ...config, pools: { main } })).rejects.toThrow(/would read the header/);
   expect(await client.call("GET", "k")).toBe("v");
 });
+
+test("a client that opts in to tracking hears of its key, and of no tombstone", async () => {
+  const { client, raw } = await start();
+  const reader = await raw(3);
+  await client.call("SET", "k", 1);
+  await reader.pipeline([
+    ["CLIENT", "TRACKING", "ON", "OPTIN"],
+    ["CLIENT", "CACHING", "YES"],
+    ["GET", "k"],
+  ]);
+  await client.call("DEL", "k");
+  for (const _ of ["a", "b"]) expect(await reader.next()).toEqual({ push: ["invalidate", ["k"]] });
+  expect(await reader.call("GET", "k")).toBeNull();
+});

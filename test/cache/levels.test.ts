@@ -143,3 +143,36 @@ test("COPY and MOVE drop the old value from the database that they write to", as
   expect(await client.call("MOVE", "a", 1)).toBe(1);
   expect(await other.call("MGET", "a", "b", "c")).toEqual(["new", "new", "new"]);
 });
+
+test("with the earlier level down, a pop still gives its element", async () => {
+  const { client, near } = await start("inclusive", { offline_queue: false });
+  await client.pipeline([
+    ["RPUSH", "q", "a", "b"],
+    ["SADD", "s", "m"],
+  ]);
+  await near.kill();
+  expect(await client.pipeline([["LPOP", "q"], ["SPOP", "s"], ["MULTI"], ["RPOP", "q"], ["EXEC"]])).toEqual([
+    "a",
+    "m",
+    "OK",
+    "QUEUED",
+    ["b"],
+  ]);
+});
+
+test("a change of TTL that leaves the levels apart drops the earlier one's value", async () => {
+  const { client, near, far } = await start("inclusive");
+  await client.call("SET", "k", "v", "EX", 1000);
+  // As if a racing PERSIST had reached this level only.
+  await near.call("PERSIST", "k");
+  await client.call("EXPIRE", "k", 5000, "GT");
+  expect([await near.call("EXISTS", "k"), await far.call("EXISTS", "k")]).toEqual([0, 1]);
+});
+
+test("a client that tracks by broadcast hears of writes to the next level", async () => {
+  const { client, raw } = await start("inclusive");
+  const reader = await raw(3);
+  await reader.call("CLIENT", "TRACKING", "ON", "BCAST");
+  await client.call("HSET", "h", "f", 1);
+  expect(await reader.next()).toEqual({ push: ["invalidate", ["h"]] });
+});

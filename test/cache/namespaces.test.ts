@@ -91,10 +91,15 @@ test("each test suite gets a namespace that leaves nothing behind", async () => 
   expect((await server.call("KEYS", "*")).sort()).toEqual(["k", `${spaces[1].prefix}k`]);
 });
 
-test("a subscriber that logs in to another namespace is told why it is closed", async () => {
-  const { clients, logs } = await start(["a:", "b:"], 3);
-  await clients[0].call("SUBSCRIBE", "news");
-  expect(await clients[0].call("AUTH", "u1", "p")).toEqual(failing(/^NOPERM closing the connection/));
-  await clients[0].closed;
-  expect(logs.map(({ msg }) => msg)).toContainEqual(expect.stringMatching(/^closing a client: its user or key_prefix/));
-});
+test.each(["SUBSCRIBE news", "CLIENT TRACKING ON"])(
+  "after %s, a login to another namespace closes with a reason",
+  async (line) => {
+    const { clients, logs } = await start(["a:", "b:"], 3);
+    await clients[0].call(...line.split(" "));
+    expect(await clients[0].call("AUTH", "u1", "p")).toEqual(failing(/^NOPERM closing the connection/));
+    await clients[0].closed;
+    expect(logs.map(({ msg }) => msg)).toContainEqual(
+      expect.stringMatching(/^closing a client: its user or key_prefix/),
+    );
+  },
+);

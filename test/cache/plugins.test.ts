@@ -260,3 +260,14 @@ test("a hook cannot put a shared link into subscriber mode", async () => {
     ]),
   ).toEqual([failing(/^PLUGIN/), null]);
 });
+
+test.each([{ next_level: "far" }, { routes: { "u:": "far" } }])("a loader stores in copies behind %j", async (link) => {
+  const [home, ...far] = (await startRedises(3)).map(({ address }) => address);
+  let loads = 0;
+  const { raw } = await startTestProxy({
+    plugins: [{ name: "p", loaders: [{ prefix: "u:", load: () => String(++loads) }] }],
+    pools: { main: { listen: 0, servers: [home], ...link }, far: { servers: far, copies: 2 } },
+  });
+  const client = await raw();
+  expect([await client.call("GET", "u:1"), await client.call("GET", "u:1")]).toEqual(["1", "1"]);
+});

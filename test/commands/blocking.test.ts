@@ -157,3 +157,40 @@ test("WAIT counts the replicas that have the client's writes, on every server th
     ]),
   ).toEqual(["OK", 0]);
 });
+
+test.each([
+  ["XREAD BLOCK 0 STREAMS A B $ $", "XADD A 5-1 f v", "A,5-1,f,v"],
+  ["BLMOVE A B LEFT LEFT 0", "RPUSH A x", "x"],
+])("%s goes on waiting while its key has another type", async (wait, push, wanted) => {
+  const [waiter, other] = await many(2, () => pool.raw());
+  const reply = waiter.call(...fill(wait, b));
+  await untilBlocked(other, 1);
+  await pool.servers[0].call("CONFIG", "RESETSTAT");
+  await other.call("SET", a, 1);
+  await until(async () => /WRONGTYPE/.test(await pool.servers[0].call("INFO", "errorstats")));
+  await other.pipeline([["DEL", a], fill(push, b)]);
+  expect(String(await reply)).toBe(wanted.replace("A", a));
+});
+
+test("a wait across servers takes its time in hexadecimal too", async () => {
+  expect(await (await pool.raw()).call("BLPOP", a, b, "0x1p-4")).toBeNull();
+});
+
+test("what a waiter takes from the destination of a move does not come back", async () => {
+  const [waiter, other] = await many(2, () => pool.raw());
+  const reply = waiter.call("BLPOP", b, 0);
+  await until(async () => (await sumOf(pool.servers, "blocked_clients")) === 1);
+  await other.pipeline([
+    ["RPUSH", a, "job"],
+    ["RENAME", a, b],
+  ]);
+  expect([await reply, await other.call("DBSIZE")]).toEqual([[b, "job"], 0]);
+
+  const members = await many(200, String);
+  const taken = [];
+  await other.call("SADD", a, ...members);
+  const moved = other.pipeline(members.map((member) => ["SMOVE", a, b, member]));
+  while (taken.length < members.length) taken.push(...(await waiter.call("SPOP", b, 1)));
+  await moved;
+  expect([taken.sort(), await other.call("DBSIZE")]).toEqual([members.sort(), 0]);
+});

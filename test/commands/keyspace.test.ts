@@ -91,7 +91,10 @@ test("CLIENT INFO, LIST and KILL are about the proxy's own clients", async () =>
 });
 
 test("CLIENT REPLY OFF and SKIP drop replies, not commands", async () => {
-  const lines = "CLIENT REPLY OFF;INCR n;MGET a b c;CLIENT REPLY ON;CLIENT REPLY SKIP;INCR n;INCR n".split(";");
+  const lines =
+    "CLIENT REPLY OFF;INCR n;MGET a b c;CLIENT REPLY x;CLIENT REPLY;CLIENT REPLY ON;CLIENT REPLY SKIP;RESET;CLIENT REPLY SKIP;INCR n;INCR n".split(
+      ";",
+    );
   client.write(`${lines.join("\r\n")}\r\n`);
   expect(await many(2, () => client.next())).toEqual(["OK", 3]);
 });

@@ -87,3 +87,12 @@ test("node-redis's client-side cache serves hits and follows writes", async () =
   }
   expect(cached.clientSideCache.stats().hitCount).toBeGreaterThanOrEqual(4);
 });
+
+test("what is read on a leased link is invalidated at once", async () => {
+  const { reader, writer } = await tracker();
+  await writer.call("XADD", "leased", "*", "f", "v");
+  reader.send("XREAD", "BLOCK", 10, "STREAMS", "leased", 0);
+  expect(await many(2, () => reader.next())).toEqual([{ leased: expect.any(Array) }, invalidation(["leased"])]);
+  await reader.pipeline([["WATCH", "w"], ["MULTI"], ["EVAL", "return redis.call('GET', KEYS[1])", 1, "w"], ["EXEC"]]);
+  expect(await reader.next()).toEqual(invalidation(["w"]));
+});

@@ -3,11 +3,16 @@ import type { Shard } from "../../backend/shard.js";
 import { isServerLost, leasesExhausted } from "../../errors/backend.js";
 import { trackingNeedsResp3 } from "../../errors/commands.js";
 import { SYNTAX } from "../../errors/redis.js";
+import { holdsAt } from "../../io/slabs.js";
 import { PUSH } from "../../resp/bytes.js";
 import { elements, isError, isNil, payload } from "../../resp/decode.js";
 import { type Arg, array, bulk, error, integer, map, nil, OK, push, set } from "../../resp/encode.js";
+import { TOMBSTONE_PREFIX } from "../../routes/copies/layout.js";
+import { hasOneDatabase } from "../../routes/fleet/one-database.js";
 import type { Request } from "../../routes/request.js";
+import { blocks } from "../../routes/sharding/blocking.js";
 import { SCRATCH_MARK } from "../../routes/sharding/scratch.js";
+import type { Fleet } from "../../topology/fleet.js";
 import type { Client } from "../client.js";
 import { alone, type Handlers } from "./handler.js";
 
@@ -25,17 +30,37 @@ export class Tracking {
   /** The accepted CLIENT TRACKING commands, which every new connection repeats. */
   readonly commands: Arg[][] = [];
   private readonly links = new Map<Shard, Map<number, Link>>();
-  private readonly stopFollowing: () => void;
+  private fleets: Fleet[] = [];
+  private stops: (() => void)[] = [];
 
   constructor(private readonly client: Client) {
-    const { fleet } = client.pool;
-    let { placement } = fleet;
-    this.stopFollowing = fleet.onChange(() => {
-      if (placement === fleet.placement) return;
-      placement = fleet.placement;
-      for (const shard of fleet.serving) this.link(shard, client.db).connect();
-      this.invalidateAll();
+    this.follow();
+  }
+
+  /** Listens to the pools that hold the client's keys now. Says whether they are others than before. */
+  follow(): boolean {
+    const { fleets } = this.client.pool;
+    if (fleets.length === this.fleets.length && fleets.every((fleet) => this.fleets.includes(fleet))) return false;
+    for (const stop of this.stops) stop();
+    this.fleets = fleets;
+    this.stops = fleets.map((fleet) => {
+      let { placement } = fleet;
+      return fleet.onChange(() => {
+        if (placement !== fleet.placement) this.startOver();
+        placement = fleet.placement;
+      });
     });
+    return true;
+  }
+
+  /** Keys may be on other servers now. */
+  startOver(): void {
+    for (const link of this.allLinks()) link.connect();
+    this.invalidateAll();
+  }
+
+  get shards(): Shard[] {
+    return this.fleets.flatMap((fleet) => fleet.serving);
   }
 
   link(shard: Shard, db: number): Link {
@@ -65,13 +90,13 @@ export class Tracking {
   }
 
   allLinks(): Link[] {
-    for (const shard of this.client.pool.fleet.serving) this.link(shard, this.client.db);
+    for (const shard of this.shards) this.link(shard, hasOneDatabase(shard.config) ? 0 : this.client.db);
     return [...this.links.values()].flatMap((byDb) => [...byDb.values()]);
   }
 
   close(): void {
     this.client.tracking = undefined;
-    this.stopFollowing();
+    for (const stop of this.stops) stop();
     for (const [shard, byDb] of this.links) for (const link of byDb.values()) shard.drop(link);
   }
 
@@ -90,7 +115,7 @@ export class Tracking {
     const skip = this.client.prefix?.length ?? 0;
     const keys = elements(list)
       .map(payload)
-      .filter((key) => !key.includes(SCRATCH_MARK));
+      .filter((key) => !key.includes(SCRATCH_MARK) && !holdsAt(key, 0, TOMBSTONE_PREFIX));
     if (isNil(list)) this.invalidateAll();
     else this.invalidate(keys.map((key) => key.subarray(skip)));
     return true;
@@ -100,10 +125,13 @@ export class Tracking {
 /** Sends a request down the pool's routes. */
 export function route(client: Client, request: Request): Promise<Buffer> {
   const { tracking, pool } = client;
-  if (tracking?.caching === undefined) return pool.route.run(request);
+  // A read that may block runs on a leased link, which is not tracked, so the client may not keep its reply.
+  const untracked = tracking !== undefined && request.def.readOnly && blocks(request);
+  if (tracking === undefined || (tracking.caching === undefined && !untracked)) return pool.route.run(request);
   return request.exclusive(() =>
     pool.route.run(request).finally(() => {
       tracking.caching = undefined;
+      if (untracked) tracking.invalidate(request.keys);
     }),
   );
 }
@@ -132,9 +160,7 @@ async function startTracking(client: Client, request: Request): Promise<Buffer> 
   const tracking = client.tracking ?? new Tracking(client);
   // An unreachable server hears of it when it is back.
   const links = tracking.allLinks().filter((link) => link.failure === undefined);
-  const reachable = links.filter(
-    (link) => !pool.fleet.serving.some((shard) => shard === link.host && shard.unreachable),
-  );
+  const reachable = links.filter((link) => !tracking.shards.some((shard) => shard === link.host && shard.unreachable));
   const replies = await Promise.all(reachable.map((link) => link.callWith(command)));
   const refusal = replies.find((reply) => isError(reply) && !isServerLost(reply));
   if (refusal !== undefined) {

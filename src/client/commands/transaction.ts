@@ -108,7 +108,10 @@ async function runMixed(client: Client, exec: Request, requests: Request[], exec
       batch.length + watches.length === 0 ? array([]) : await route(client, exec.transaction(batch, watches));
     if (!isAggregate(reply)) return reply;
     // Reads on a leased link are not tracked, so the client may not keep them.
-    if (watches.length > 0) client.tracking?.invalidate(batch.flatMap((part) => (part.def.readOnly ? part.keys : [])));
+    if (watches.length > 0)
+      client.tracking?.invalidate(
+        batch.flatMap((part) => (part.def.readOnly || part.def.shape === "script" ? part.keys : [])),
+      );
     const fromServer = elements(reply);
     const replies: Buffer[] = [];
     for (const step of steps) replies.push(await (async () => step(fromServer))().catch(replyOf));

@@ -2,7 +2,6 @@ import type { Shard } from "../../backend/shard.js";
 import { copyUnavailable } from "../../errors/cache.js";
 import { isError } from "../../resp/decode.js";
 import type { Request } from "../request.js";
-import { Block } from "../sharding/block.js";
 import type { Services } from "../sharding/context.js";
 
 /** How long a server may say nothing at all, once the others have answered, before it is passed over. */
@@ -94,12 +93,13 @@ export class Poller {
 
   /** Never rejects, and never moves the command to another server. */
   async send(shard: Shard, request: Request): Promise<Buffer> {
+    const { courier } = this.services;
     const health = this.healthOf(shard);
     const isFull = health.owed >= MAX_OWED || health.owedBytes >= MAX_OWED_BYTES;
     if (isFull && !this.isAlive(shard)) return copyUnavailable({ server: shard.label });
     health.owed++;
     health.owedBytes += request.frame.length;
-    const block = new Block(this.services.courier.linkFor(shard, request), request);
+    const block = courier.open(courier.linkFor(shard, request), request);
     const at = block.add(request);
     const reply = await block.send((replies) => replies[at]);
     health.owed--;

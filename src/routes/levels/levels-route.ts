@@ -16,6 +16,7 @@ const NO_EXPIRY = -1;
 const OVERWRITES = new Set(["set", "setex", "psetex", "mset"]);
 const CONDITIONS = new Set(["nx", "xx", "get", "keepttl", "ifeq"]);
 const SETS_EXPIRY = /^(p?expire(at)?|persist)$/;
+const COLLECTIONS = new Set(["list", "set", "sortedset", "hash", "stream", "geo"]);
 const COUNTS_KEYS = new Set(["del", "unlink", "exists", "touch"]);
 const CHANGES_ALL = new Set(["flushdb", "flushall", "swapdb"]);
 const ABOUT_THE_DATA = /^(scan|keys|dbsize|randomkey|wait|waitaof|exec|(script|function)\|.*)$/;
@@ -115,6 +116,7 @@ export class LevelsRoute implements Route {
     const there = await this.next.run(request).catch(replyOf);
     if (isError(there)) return this.failed(request, there);
     const here = this.followed(await this.here.run(request).catch(replyOf));
+    if (SETS_EXPIRY.test(request.def.name)) await this.confirm(request, request.keys[0]);
     return number(there) === 0 ? here : there;
   }
 
@@ -135,7 +137,9 @@ export class LevelsRoute implements Route {
     if (reply !== AGAIN && !isErrorOf(reply, "UNAVAILABLE ")) {
       // A pop's element must reach the client, and this level holds no list.
       if (request.def.blocking || request.def.shape === "pop") return reply;
-      await this.drop(request, this.destinations(request, reply));
+      const dropped = this.drop(request, this.destinations(request, reply));
+      const leftString = isError(reply) || (request.batch ?? [request]).some(mayWriteString);
+      await (leftString ? dropped : dropped.catch(replyOf));
     }
     return reply;
   }
@@ -182,7 +186,7 @@ export class LevelsRoute implements Route {
     const [[ours, ourTtl], [theirs, theirTtl]] = await Promise.all(
       [this.here, this.next].map((level) => readWithTtl(level, request, key)),
     );
-    if (isNil(ours) || (ours.equals(theirs) && lifeOf(ourTtl) <= lifeOf(theirTtl) + TTL_SLACK)) return;
+    if (isNil(ours) || (ours.equals(theirs) && isSameLife(number(ourTtl), number(theirTtl)))) return;
     this.services.figures.counter("level_conflicts").value++;
     await this.here.run(request.derive("UNLINK", key));
   }
@@ -192,8 +196,13 @@ function readWithTtl(level: Route, request: Request, key: Buffer): Promise<Buffe
   return Promise.all(["GET", "PTTL"].map((name) => level.run(request.derive(name, key))));
 }
 
-function lifeOf(pttl: Buffer): number {
-  return number(pttl) === NO_EXPIRY ? Number.POSITIVE_INFINITY : number(pttl);
+function isSameLife(ours: number, theirs: number): boolean {
+  return ours === NO_EXPIRY || theirs === NO_EXPIRY ? ours === theirs : Math.abs(ours - theirs) <= TTL_SLACK;
+}
+
+/** Otherwise it has worked on a collection, of which this level has no old value to serve. */
+function mayWriteString({ def }: Request): boolean {
+  return def.writes && (def.shape === "staged" || !def.spec.categories.some((category) => COLLECTIONS.has(category)));
 }
 
 function isOverwrite(request: Request): boolean {

@@ -1,3 +1,4 @@
+import { cannotConverge } from "../../errors/cache.js";
 import { replyOf } from "../../errors/catalog.js";
 import { holdsAt } from "../../io/slabs.js";
 import type { Loader } from "../../plugins/types.js";
@@ -20,6 +21,9 @@ import { bytesOf, expiryOf } from "./values.js";
 const MAX_ABSENT_BYTES = 16 * 1024 * 1024;
 const ABSENT_OVERHEAD = 100;
 
+/** The answer of a pool with `copies`, which may lie behind routes or levels. */
+const UNDER_COPIES = cannotConverge({ command: "SET NX" });
+
 interface Installed {
   plugin: string;
   part: Loader;
@@ -40,7 +44,7 @@ export class LoaderRoute implements Route {
   constructor(
     loaders: Installed[],
     private readonly calls: PluginCalls,
-    private readonly services: Services,
+    services: Services,
     private readonly next: Route,
   ) {
     this.loaders = loaders.map((loader) => ({ ...loader, prefix: Buffer.from(loader.part.prefix) }));
@@ -104,10 +108,9 @@ export class LoaderRoute implements Route {
     if (loaded === undefined) return nil(2);
     if (!flight.overtaken) {
       // Either form gives way to a write that was made during the load.
-      const store: Arg[] = this.services.fleet.config.copies
-        ? ["PROXY", "VSET", key, loaded.value, String(version)]
-        : ["SET", key, loaded.value, "NX"];
-      const stored = await this.next.run(get.with([...store, ...loaded.expiry])).catch(replyOf);
+      const store = (...args: Arg[]) => this.next.run(get.with([...args, ...loaded.expiry])).catch(replyOf);
+      let stored = await store("SET", key, loaded.value, "NX");
+      if (stored.equals(UNDER_COPIES)) stored = await store("PROXY", "VSET", key, loaded.value, String(version));
       if (isError(stored)) this.calls.report(plugin, "loader", `its value was not stored: ${text(stored)}`);
     }
     return bulk(loaded.value);

@@ -27,10 +27,18 @@ function timeArgument(request: Request): { index: number; millis: number } | und
   return { index: name.endsWith("mpop") ? 1 : request.argc - 1, millis: 1000 };
 }
 
+/** As C reads one, which takes hexadecimal too. */
+function floatOf(text: string): number {
+  const [, whole, fraction = "", exponent = "0"] =
+    /^\+?0x([\da-f]*)(?:\.([\da-f]*))?(?:p([+-]?\d+))?$/i.exec(text) ?? [];
+  if (whole === undefined) return Number(text);
+  return Number.parseInt(whole + fraction, 16) * 2 ** (Number(exponent) - 4 * fraction.length);
+}
+
 /** Milliseconds that the command may still wait, at least 1; 0 for ever. A bad time is the server's to refuse. */
 export function timeLeft(request: Request): number {
   const argument = timeArgument(request);
-  const total = argument === undefined ? 0 : Number(request.word(argument.index)) * argument.millis;
+  const total = argument === undefined ? 0 : floatOf(request.text(argument.index)) * argument.millis;
   if (!(total > 0)) return 0;
   const now = performance.now();
   request.resume.since ??= now;

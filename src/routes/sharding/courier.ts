@@ -47,7 +47,8 @@ export class Courier {
     return caller.tracking?.link(shard, db) ?? shard.link(protocol, db, caller.lane);
   }
 
-  private open(link: Link, request: Request, asking: boolean): Block {
+  /** A block with what must go before the request. */
+  open(link: Link, request: Request, asking = false): Block {
     const block = new Block(link, request);
     for (const part of request.batch ?? [request]) this.scripts.supply(block, part);
     const caching = request.caller.tracking?.caching;

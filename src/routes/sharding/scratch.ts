@@ -3,15 +3,15 @@ import type { Shard } from "../../backend/shard.js";
 import { keySlot, slotTag } from "../../placement/slot.js";
 import type { Fleet } from "../../topology/fleet.js";
 
-/** In the name of every key that the proxy makes for the length of one transaction. */
+/** In the name of every key that the proxy makes for the length of one command. */
 export const SCRATCH_MARK = "keyloom:scratch:";
 
 const run = randomBytes(9).toString("base64url");
 let count = 0;
 
-/** A name that no key has. In a Cluster it hashes to the slot of the given key, or to one of the given server. */
-export function scratchKey(fleet: Fleet, near: Buffer | Shard): string {
-  const name = `${SCRATCH_MARK}${run}:${count++}:`;
+/** By default, a name that no key has. In a Cluster it hashes to the slot of the given key, or to one of the server. */
+export function scratchKey(fleet: Fleet, near: Buffer | Shard, id = `${run}:${count++}`): string {
+  const name = `${SCRATCH_MARK}${id}:`;
   if (!fleet.isCluster) return name;
   const slot = Buffer.isBuffer(near)
     ? keySlot(near, 0, near.length)

@@ -1,5 +1,5 @@
 import { blockTimeIndexes, groupIndex } from "../../commands/keys.js";
-import { elements, isError, isNil, payload } from "../../resp/decode.js";
+import { elements, isError, isErrorOf, isNil, payload } from "../../resp/decode.js";
 import { array, map } from "../../resp/encode.js";
 import { type Request, succeeded } from "../request.js";
 import { blocks } from "./blocking.js";
@@ -16,7 +16,8 @@ export function readStreams(sharding: Sharding, request: Request): Promise<Buffe
     const pinned = await pinLatestIds(sharding, request);
     if (!spans) return sharding.owner.run(pinned);
     await checkGroups(sharding, pinned);
-    return sharding.watcher.until(pinned, false, () => readOnce(sharding, pinned));
+    let tries = 0;
+    return sharding.watcher.until(pinned, false, () => readOnce(sharding, pinned, tries++ > 0));
   });
 }
 
@@ -49,10 +50,15 @@ async function checkGroups(sharding: Sharding, request: Request): Promise<void> 
   }
 }
 
-async function readOnce(sharding: Sharding, request: Request): Promise<Buffer | undefined> {
+async function readOnce(sharding: Sharding, request: Request, waiting: boolean): Promise<Buffer | undefined> {
+  const read = async (indexes: number[]): Promise<Buffer[]> => {
+    const reply = await sharding.owner.run(withStreams(request, indexes));
+    if (!waiting || request.def.writes || !isErrorOf(reply, "WRONGTYPE")) return [reply];
+    // As in Redis, a key that takes another type while the client waits is passed over.
+    return indexes.length === 1 ? [] : (await Promise.all(indexes.map((index) => read([index])))).flat();
+  };
   const runs = runsOf(request.keyIndexes, (index) => sharding.fleet.unitOf(request.arg(index)));
-  const parts = runs.map((indexes) => withStreams(request, indexes));
-  const replies = await Promise.all(parts.map((part) => sharding.owner.run(part)));
+  const replies = (await Promise.all(runs.map(read))).flat();
   const found = replies.filter((reply) => !isNil(reply) && !isError(reply));
   const failure = replies.find(isError);
   // Entries that a group has been handed are not dropped for the sake of another server's error.

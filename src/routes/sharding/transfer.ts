@@ -1,7 +1,7 @@
 /**
  * `cross_shard: best_effort`: commands that write to two servers. The destination is always written before the
- * source is changed, so a crash between the two leaves a duplicate and never a gap. SMOVE and RENAME write it once
- * more at the end, since another proxy's move in the opposite direction may have removed it as its own source.
+ * source is changed, so a crash between the two leaves a duplicate and never a gap. An SMOVE or RENAME that
+ * cannot be sure that it ran alone writes it once more, since a move in the opposite direction may have removed it.
  */
 import { sourceKeptChanging } from "../../errors/commands.js";
 import { NO_SUCH_KEY, SYNTAX, wrongArity } from "../../errors/redis.js";
@@ -14,6 +14,7 @@ import { withoutBlocking } from "./pop.js";
 import { scratchKey } from "./scratch.js";
 import { failureOf, partOf } from "./split.js";
 import { checkSize, dump } from "./staging.js";
+import { oneAtATime, underLocks } from "./turns.js";
 
 const MAX_TRIES = 16;
 const DELETE_IF_SAME = "if redis.call('DUMP', KEYS[1]) == ARGV[1] then return redis.call('DEL', KEYS[1]) end return 0";
@@ -26,30 +27,13 @@ export function transfer(sharding: Sharding, request: Request): Promise<Buffer> 
     case "msetnx":
       return setIfAllAbsent(sharding, request);
     case "smove":
-      return oneAtATime(request, () => moveMember(request, call));
+      return underLocks(sharding, request, (wasAlone) => moveMember(request, call, wasAlone));
     case "rename":
     case "renamenx":
-      return oneAtATime(request, () => rename(sharding, request, call));
+      return underLocks(sharding, request, (wasAlone) => rename(sharding, request, call, wasAlone));
     default:
       return moveElement(sharding, request, call);
   }
-}
-
-const moving = new Map<string, Promise<unknown>>();
-
-/**
- * Moves of this worker that share a key take turns. Two from one source would both copy the same element, and two
- * in opposite directions would leave the value in both keys.
- */
-function oneAtATime<T>(request: Request, steps: () => Promise<T>): Promise<T> {
-  const names = [request.text(1), request.text(2)];
-  const result = Promise.allSettled(names.map((name) => moving.get(name))).then(steps);
-  const forget = () => {
-    for (const name of names) if (moving.get(name) === result) moving.delete(name);
-  };
-  for (const name of names) moving.set(name, result);
-  result.then(forget, forget);
-  return result;
 }
 
 async function setIfAllAbsent(sharding: Sharding, request: Request): Promise<Buffer> {
@@ -62,7 +46,7 @@ async function setIfAllAbsent(sharding: Sharding, request: Request): Promise<Buf
   return failureOf(request, replies) ?? integer(replies.every((reply) => number(reply) === 1) ? 1 : 0);
 }
 
-async function moveMember(request: Request, call: Call): Promise<Buffer> {
+async function moveMember(request: Request, call: Call, wasAlone: () => boolean): Promise<Buffer> {
   const [source, destination, member] = request.args(1);
   if (number(await call("SCARD", source)) === 0) return integer(0);
   // For its WRONGTYPE, which Redis gives whether or not the member is there.
@@ -70,11 +54,11 @@ async function moveMember(request: Request, call: Call): Promise<Buffer> {
   if (number(await call("SISMEMBER", source, member)) === 0) return integer(0);
   await call("SADD", destination, member);
   await call("SREM", source, member);
-  await call("SADD", destination, member);
+  if (!wasAlone()) await call("SADD", destination, member);
   return integer(1);
 }
 
-async function rename(sharding: Sharding, request: Request, call: Call): Promise<Buffer> {
+async function rename(sharding: Sharding, request: Request, call: Call, wasAlone: () => boolean): Promise<Buffer> {
   const [source, destination] = request.args(1);
   const onlyIfAbsent = request.def.name === "renamenx";
   const done = onlyIfAbsent ? integer(1) : OK;
@@ -90,7 +74,7 @@ async function rename(sharding: Sharding, request: Request, call: Call): Promise
     succeeded(restored);
     if (number(await call("EVAL", DELETE_IF_SAME, 1, source, found.value)) === 0) continue;
     // Refused, as a rule, since the key is there.
-    await sharding.owner.run(request.derive("RESTORE", destination, found.ttl, found.value));
+    if (!wasAlone()) await sharding.owner.run(request.derive("RESTORE", destination, found.ttl, found.value));
     return done;
   }
   return sourceKeptChanging({ command: request.def.title });
@@ -106,11 +90,16 @@ async function moveElement(sharding: Sharding, request: Request, call: Call): Pr
     const check = request.rewrite([1, 2].map((index) => [index, absent]));
     succeeded(await withoutBlocking(sharding, check));
   }
+  let waiting = false;
   const attempt = async () => {
     for (let tries = 0; tries < MAX_TRIES; tries++) {
-      const found = await call("LINDEX", source, from === "left" ? 0 : -1);
-      if (isNil(found)) return undefined;
-      const element = payload(found);
+      const found = await withoutBlocking(sharding, request.derive("LINDEX", source, from === "left" ? 0 : -1));
+      // As in Redis, a source that takes another type while the client waits is passed over.
+      if (isNil(found) || (waiting && isErrorOf(found, "WRONGTYPE"))) {
+        waiting = true;
+        return undefined;
+      }
+      const element = payload(succeeded(found));
       await call(to === "left" ? "LPUSH" : "RPUSH", destination, element);
       if (number(await call("LREM", source, from === "left" ? 1 : -1, element)) === 1) return found;
       // Another client took it meanwhile, so the copy is taken back.
