@@ -68,6 +68,8 @@ function* changesSince(before: PoolState, after: PoolState): Generator<string> {
   if (fingerprint(before.layout) !== fingerprint(after.layout)) {
     yield `the layout changed since the last run, when the servers were ${namesOf(before.layout)}; keys that have a new owner are left behind`;
   }
+  // Under Sentinel, names stand in for addresses.
+  if (before.scope?.kind === "sentinels" || after.scope?.kind === "sentinels") return;
   for (const { name, address } of after.layout.servers) {
     const old = named(before.layout.servers, name)?.address ?? address;
     if (old !== address) yield `server ${name} moves from ${old} to ${address}, as this config says`;

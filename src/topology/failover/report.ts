@@ -43,7 +43,8 @@ export function announceOutages(view: PoolView, before: Outage[]): void {
     const server = !named(outages, name) && named(view.servers(), name);
     if (!server) continue;
     const cause = server.address === configured ? "" : ", since its new place in the config outranks its failover";
-    announce(name, "rejoined", `server ${name} rejoined at ${server.address}${cause}`);
+    const place = view.config.sentinels ? "under Sentinel" : `at ${server.address}`;
+    announce(name, "rejoined", `server ${name} rejoined ${place}${cause}`);
   }
 }
 
