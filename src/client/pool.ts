@@ -37,6 +37,8 @@ export class Pool {
   fleetOf: (key: Buffer) => Fleet = () => this.fleet;
   /** Its own servers, and those of the pools that hold keys for it. */
   fleets: Fleet[] = [];
+  /** The names of those in which a key may lie. */
+  holdersOf: (key: Buffer) => string[] = () => [this.config.name];
   /** The byte-forwarding path is open. */
   forwards = false;
   shortcut: Shortcut | undefined;

@@ -9,3 +9,10 @@ export function routedPool(config: Config, pool: string, key: Buffer): string {
     .sort((a, b) => b.start.length - a.start.length);
   return route === undefined ? pool : routedPool(config, route.pool, key);
 }
+
+/** The pools in which a key may lie: the one that `routes` leads to, and its further levels. */
+export function holdersOf(config: Config, name: string, key: Buffer): string[] {
+  const routed = routedPool(config, name, key);
+  const next = config.pools[routed].next_level;
+  return [routed, ...(next ? holdersOf(config, next.pool, key) : [])];
+}

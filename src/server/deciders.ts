@@ -3,7 +3,7 @@ import type { Config, PoolConfig } from "../config/model.js";
 import { HELD_TOPIC } from "../routes/fleet/backup/route.js";
 import { messageOf } from "../topology/connection.js";
 import type { FailoverHost } from "../topology/failover/pool-view.js";
-import { kindOf } from "../topology/failover/scope.js";
+import { kindOf, refuseDuringMove } from "../topology/failover/scope.js";
 import type { TopologySource } from "../topology/source.js";
 import type { PoolState } from "../topology/state/schema.js";
 import type { Prepared } from "./listeners.js";
@@ -67,6 +67,7 @@ export class Deciders {
         // A pool of another kind gets a new source.
         const kept = old && kindOf(old.config) === kindOf(pool) ? old : undefined;
         const stored = ledger.pool(pool.name);
+        if (pool.cluster && stored.move) refuseDuringMove(pool.name, ["cluster"]);
         await kept?.source.reconfigure(pool);
         next.set(pool.name, { source: kept?.source ?? (await this.open(pool)), config: pool });
         if (kept) undos.push(() => kept.source.reconfigure(kept.config));

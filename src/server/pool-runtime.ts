@@ -5,7 +5,7 @@ import { locate } from "../client/commands/proxy.js";
 import { Pool } from "../client/pool.js";
 import type { Config, PoolConfig } from "../config/model.js";
 import { reachedFrom } from "../config/references.js";
-import { routedPool } from "../config/routes.js";
+import { holdersOf, routedPool } from "../config/routes.js";
 import { tooManyClients } from "../errors/commands.js";
 import type { Plugin } from "../plugins/types.js";
 import { Figures } from "../routes/figures.js";
@@ -117,6 +117,7 @@ export class PoolRuntime {
     this.pool.fleetOf = (key) => this.host.pool(routedPool(top, config.name, key)).services.fleet;
     const holders = reachedFrom(top, config.name, ["routes", "next_level"]);
     this.pool.fleets = holders.map(({ name }) => this.host.pool(name).services.fleet);
+    this.pool.holdersOf = (key) => holdersOf(top, config.name, key);
     this.pool.configure(config, chain);
     return () => {
       for (const close of old) close();

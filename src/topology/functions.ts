@@ -8,14 +8,19 @@ const TIMEOUT = 5000;
 /** All servers have the same libraries, unless they have just restarted, so a few speak for a large pool. */
 const MAX_SOURCES = 3;
 
-/** Gives a server that has no function library those of the first of `sources` that has any. */
-export async function supplyFunctions(view: PoolView, sources: Address[], address: Address): Promise<void> {
+/** Gives a server the function libraries of the first of `sources` that has any; without `force`, only if it has none. */
+export async function supplyFunctions(
+  view: PoolView,
+  sources: Address[],
+  address: Address,
+  force = false,
+): Promise<void> {
   const ask = (server: Address, ...args: (string | Buffer)[]) =>
     view.visit(server, (redis) => redis.callBuffer("FUNCTION", ...args).catch(unlessAnswer(undefined)), TIMEOUT);
-  const countOn = async (server: Address) => ((await ask(server, "LIST")) as unknown[] | undefined)?.length;
-  if ((await countOn(address)) !== 0) return;
+  const hasAny = async (server: Address) => ((await ask(server, "LIST")) as unknown[] | undefined)?.length;
   for (const source of sources.filter((other) => other !== address).slice(0, MAX_SOURCES)) {
-    if (!(await countOn(source))) continue;
+    if (!(await hasAny(source))) continue;
+    if (!force && (await hasAny(address))) return;
     const dump = await ask(source, "DUMP");
     if (Buffer.isBuffer(dump)) await ask(address, "RESTORE", dump);
     return;

@@ -1,6 +1,12 @@
 import type { Redis } from "ioredis";
 
 const SCAN_COUNT = 1000;
+const LOCK_MARK = Buffer.from("keyloom:scratch:lock:");
+
+/** The lock of a move between servers. It lies beside its key whatever its own name hashes to, and soon expires. */
+export function isLock(key: Buffer): boolean {
+  return key.includes(LOCK_MARK) && /^(\{\w+\})?keyloom:scratch:lock:[\da-f]{40}:$/.test(key.toString("latin1"));
+}
 
 /** The databases of a server that hold keys, with how many. */
 export async function keyCounts(redis: Redis): Promise<Map<number, number>> {

@@ -176,3 +176,9 @@ test("a client that tracks by broadcast hears of writes to the next level", asyn
   await client.call("HSET", "h", "f", 1);
   expect(await reader.next()).toEqual({ push: ["invalidate", ["h"]] });
 });
+
+test("a key that only the earlier level has takes a TTL", async () => {
+  const { client, near } = await start("inclusive");
+  await near.call("SET", "k", "v");
+  expect([await client.call("EXPIRE", "k", 1000), await client.call("GET", "k")]).toEqual([1, "v"]);
+});

@@ -1,4 +1,4 @@
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { tempDir } from "../support/cleanup.js";
@@ -86,13 +86,18 @@ test("a spare cannot be made permanent under another name", async () => {
 });
 
 test("an edit that would break a move is refused, at a reload and at a start", async () => {
-  const { over, api } = await prepare();
+  const { servers, over, api } = await prepare();
   const pool = await start(over(2));
   await pool.write("1");
   await api.start(over(3), { rate: 1 });
   await api.reaches("moving");
   const discovered = over(undefined, { discovery: { file: join(tempDir(), "none") } });
-  const edits = [over(3, { redis_db: 2 }), over(3, { key_prefix: "p:" }), discovered];
+  const edits = [
+    over(3, { redis_db: 2 }),
+    over(3, { key_prefix: "p:" }),
+    discovered,
+    over(undefined, { cluster: [servers[3].address] }),
+  ];
   const refusal = /cannot change while its keys are being moved/;
   for (const edit of [...edits, { ...over(3), pools: { renamed: over(3).pools.main } }])
     await expect(pool.proxy.reload(edit)).rejects.toThrow(refusal);
@@ -170,4 +175,46 @@ test("a move is called off when another proxy cannot log in to the new server", 
   const { code, stderr } = await runCli(["reshard", "main", "-c", proxy.file, "--yes"]);
   expect([code, stderr]).toEqual([1, expect.stringMatching(/called off, and no key moved: .*cannot use .*its login/)]);
   expect(await other.values()).toEqual(new Set(["1"]));
+});
+
+test("the sweep after an edit spares a server's keys under its other names", async () => {
+  const { redises, servers, over } = await prepare(CLEAN);
+  const twins = [servers[0], { ...servers[0], name: "twin" }, { name: "alias", address: redises[0].address }];
+  const pool = await start(over(twins));
+  await pool.write("1");
+  await pool.proxy.reload(over([...twins, servers[1]]));
+  await until(() => JSON.parse(readFileSync(pool.config.state_file, "utf8")).pools.main.sweep === undefined);
+  const owners = await Promise.all(KEYS.map((key) => pool.proxy.locate("main", key)));
+  const staying = KEYS.filter((_, at) => owners[at].server !== "b");
+  expect((await redises[0].call("KEYS", "*")).sort()).toEqual(staying.sort());
+});
+
+test("a pool that shares its database is not swept after an edit", async () => {
+  const { servers, over } = await prepare(CLEAN);
+  const other = { listen: 0, servers: [servers[0]], ...CLEAN };
+  const both = (count) => ({ ...over(count), pools: { ...over(count).pools, other } });
+  const pool = await start(both(2));
+  await pool.proxy.reload(both(3));
+  const { layout, sweep } = JSON.parse(readFileSync(pool.config.state_file, "utf8")).pools.main;
+  expect([layout.servers.length, sweep]).toEqual([3, undefined]);
+});
+
+test("one proxy's switch to discovery leaves the others at the layout of the last reshard", async () => {
+  const { redises, servers, over, api } = await prepare();
+  const file = join(tempDir(), "servers.json");
+  writeFileSync(file, JSON.stringify(servers.slice(0, 3)));
+  const shared = (config, more = {}) => ({
+    ...config,
+    state_file: undefined,
+    shared_state: redises[3].address,
+    ...more,
+  });
+  const [one, two] = [await start(shared(over(2))), await start(shared(over(2), { admin: undefined }))];
+  await one.write("1");
+  await api.finish(over(3));
+  await one.proxy.reload(shared(over(undefined, { discovery: { file } })));
+  await two.proxy.reload();
+  expect(await two.values()).toEqual(new Set(["1"]));
+  await two.proxy.close();
+  expect(await (await start(two.config)).values()).toEqual(new Set(["1"]));
 });

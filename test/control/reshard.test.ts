@@ -308,3 +308,13 @@ describe("a move that the servers cannot carry out is refused before it begins",
     expect((await api.plan(grown)).warnings).toEqual([expect.stringMatching(/server d .* will evict keys/)]);
   });
 });
+
+test("a new server gets the pool's functions beside its own, and a move's lock is no stray", async () => {
+  const { extra, grown, api, client } = await start();
+  const library = (name) => `#!lua name=${name}\nredis.register_function('${name}', function() return 1 end)`;
+  await client.call("FUNCTION", "LOAD", library("ours"));
+  await extra.call("FUNCTION", "LOAD", library("theirs"));
+  for (let n = 10; n < 50; n++) await extra.call("SET", `keyloom:scratch:lock:${String(n).repeat(20)}:`, 1);
+  await api.finish(grown);
+  expect(await extra.call("FUNCTION", "LIST")).toHaveLength(2);
+});

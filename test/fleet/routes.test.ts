@@ -201,3 +201,11 @@ test.each([{ routes: { "c:": "other" } }, { next_level: "other" }])(
     expect(await neighbour.call("KEYS", "*")).toEqual(["c:foreign"]);
   },
 );
+
+test("tracking by broadcast tells of routed keys, and not of a shared pool's others", async () => {
+  const reader = await proxy.raw(3);
+  await reader.call("CLIENT", "TRACKING", "ON", "BCAST");
+  await servers[3].call("SET", "foreign", 1);
+  await servers[3].call("SET", "c:k", 1);
+  expect(await reader.next()).toEqual({ push: ["invalidate", ["c:k"]] });
+});

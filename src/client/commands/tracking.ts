@@ -74,7 +74,7 @@ export class Tracking {
         db,
         lasting: true,
         commands: this.commands,
-        onPush: (bytes, start, end) => bytes[start] === PUSH && this.pass(bytes.subarray(start, end)),
+        onPush: (bytes, start, end) => bytes[start] === PUSH && this.pass(shard, bytes.subarray(start, end)),
         onLost: () => {
           if (!wasLost) this.invalidateAll();
           wasLost = true;
@@ -110,12 +110,18 @@ export class Tracking {
     if (this.client.tracking === this) this.client.session.pushInOrder(push(3, [INVALIDATE, nil(3)]));
   }
 
-  private pass(message: Buffer): true {
+  /** A broadcast also names the keys of a routed pool's other clients. */
+  private mayKnow({ config }: Shard, key: Buffer): boolean {
+    return !this.modes.has("bcast") || this.client.pool.holdersOf(key).includes(config.name);
+  }
+
+  private pass(shard: Shard, message: Buffer): true {
     const [, list] = elements(message);
     const skip = this.client.prefix?.length ?? 0;
     const keys = elements(list)
       .map(payload)
-      .filter((key) => !key.includes(SCRATCH_MARK) && !holdsAt(key, 0, TOMBSTONE_PREFIX));
+      .filter((key) => !key.includes(SCRATCH_MARK) && !holdsAt(key, 0, TOMBSTONE_PREFIX))
+      .filter((key) => this.mayKnow(shard, key));
     if (isNil(list)) this.invalidateAll();
     else this.invalidate(keys.map((key) => key.subarray(skip)));
     return true;

@@ -116,7 +116,7 @@ export class LevelsRoute implements Route {
     const there = await this.next.run(request).catch(replyOf);
     if (isError(there)) return this.failed(request, there);
     const here = this.followed(await this.here.run(request).catch(replyOf));
-    if (SETS_EXPIRY.test(request.def.name)) await this.confirm(request, request.keys[0]);
+    if (SETS_EXPIRY.test(request.def.name)) await this.confirm(request, request.keys[0], number(there) === 0);
     return number(there) === 0 ? here : there;
   }
 
@@ -180,12 +180,13 @@ export class LevelsRoute implements Route {
 
   /**
    * Another writer, through any proxy, may have passed both levels between our two steps. If the levels agree now,
-   * any later write will reach this one after ours did.
+   * any later write will reach this one after ours did. `mayBeOnlyHere` spares a key that the next level lacks.
    */
-  private async confirm(request: Request, key: Buffer): Promise<void> {
+  private async confirm(request: Request, key: Buffer, mayBeOnlyHere = false): Promise<void> {
     const [[ours, ourTtl], [theirs, theirTtl]] = await Promise.all(
       [this.here, this.next].map((level) => readWithTtl(level, request, key)),
     );
+    if (mayBeOnlyHere && isNil(theirs)) return;
     if (isNil(ours) || (ours.equals(theirs) && isSameLife(number(ourTtl), number(theirTtl)))) return;
     this.services.figures.counter("level_conflicts").value++;
     await this.here.run(request.derive("UNLINK", key));

@@ -4,21 +4,25 @@ import type { Address } from "../../config/model.js";
 import { createPlacement } from "../../placement/placement.js";
 import { infoField } from "../keyspace.js";
 import { fingerprint, hasAddress, named, removedNames, without } from "../layout.js";
+import type { ServerRoute } from "../snapshot.js";
 import type { PoolState } from "../state/schema.js";
-import { ownDatabases, ownKeys } from "./own-keys.js";
+import { ownDatabases, ownKeys, sharerOf } from "./own-keys.js";
 import type { PoolView } from "./pool-view.js";
 
 const ASK_TIMEOUT = 2000;
 
 const runIdOf = (redis: Redis) => infoField(redis, "server", "run_id");
 
-/** Throws if the address is another way to write that of a server in use. */
-async function refuseAlias(view: PoolView, address: Address, run: string): Promise<void> {
-  const others = view.routes().filter((route) => route.address !== address && view.probes.get(route.address)?.healthy);
-  for (const other of others) {
-    if (run === "" || run !== (await view.visit(other.address, runIdOf, ASK_TIMEOUT))) continue;
-    throw new Error(`${address} is the same Redis as server ${other.name}; give each its own`);
+/** The names in use that live on the same Redis, at this address or at another way to write it. */
+async function namesOn(view: PoolView, address: Address, redis: Redis): Promise<ServerRoute[]> {
+  const run = await runIdOf(redis);
+  const found: ServerRoute[] = [];
+  for (const route of view.routes()) {
+    const mayBeAlias = run !== "" && view.probes.get(route.address)?.healthy;
+    if (route.address === address || (mayBeAlias && run === (await view.visit(route.address, runIdOf, ASK_TIMEOUT))))
+      found.push(route);
   }
+  return found;
 }
 
 /** Empties a server of this pool's keys, provided that `stillOut` holds for the newest state. */
@@ -28,7 +32,8 @@ export function flush(view: PoolView, address: Address, stillOut: (state: PoolSt
     return stillOut(view.state);
   };
   return view.visit(address, async (redis) => {
-    await refuseAlias(view, address, await runIdOf(redis));
+    const alias = (await namesOn(view, address, redis)).find((route) => route.address !== address);
+    if (alias) throw new Error(`${address} is the same Redis as server ${alias.name}; give each its own`);
     if (view.config.key_prefix) {
       for await (const { keys } of ownKeys(view, address, redis, "clean")) {
         if (keys.length > 0 && (await allowed())) await redis.unlink(keys);
@@ -82,6 +87,8 @@ export function sweepAfter(view: PoolView, state: PoolState, edit: () => void): 
   const { rejoin, remove_timeout, auto_eject_hosts } = view.config;
   const failsOver = remove_timeout !== undefined || auto_eject_hosts;
   if (rejoin !== "clean" || !failsOver || isFirst || state.move || owners() === before) return;
+  // Another pool's keys could not be told from those left behind.
+  if (view.routes(state).some(({ address }) => sharerOf(view, address, "move"))) return;
   planSweep(view, state);
   if (!state.sweep) return;
   state.sweep.all = true;
@@ -96,6 +103,8 @@ export async function sweep(view: PoolView, holder: string): Promise<void> {
     JSON.stringify([view.layout(state), state.outages, state.sweep?.removed, state.sweep?.all]);
   const { state } = view;
   const started = basis(state);
+  // A server that has not been asked yet may be this one under another name.
+  if (view.routes().some(({ address }) => view.probes.get(address)?.reachable === undefined)) return;
   const route = named(view.routes(), holder);
   if (route && state.sweep?.holders.includes(holder)) {
     const { rule, servers } = view.layout();
@@ -103,9 +112,11 @@ export async function sweep(view: PoolView, holder: string): Promise<void> {
     const before = createPlacement(rule, without(servers, state.sweep.removed), hash);
     const now = createPlacement(rule, without(servers, removedNames(state.outages)), hash);
     const { all } = state.sweep;
-    const isLost = (key: Buffer) =>
-      (all || before.locate(key, 0, key.length) === index) && now.locate(key, 0, key.length) !== index;
     await view.visit(route.address, async (redis) => {
+      const twins = await namesOn(view, route.address, redis);
+      const isHere = servers.map(({ name }) => named(twins, name) !== undefined);
+      const isLost = (key: Buffer) =>
+        (all || before.locate(key, 0, key.length) === index) && !isHere[now.locate(key, 0, key.length)];
       for await (const { keys } of ownKeys(view, route.address, redis, "clean")) {
         const lost = keys.filter(isLost);
         if (lost.length === 0) continue;

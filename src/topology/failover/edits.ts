@@ -1,7 +1,7 @@
 /** Brings a pool's stored state in line with its config, at a start or a reload. */
 import { messageOf } from "../connection.js";
 import { fingerprint, hasAddress, named, namesOf } from "../layout.js";
-import type { Layout, PoolState } from "../state/schema.js";
+import type { Layout, PoolState, Scope } from "../state/schema.js";
 import { adoptEdit } from "./adopt.js";
 import { sweepAfter } from "./cleaning.js";
 import type { PoolView } from "./pool-view.js";
@@ -9,23 +9,19 @@ import { refuseDuringMove, scopeChanges, scopeOf } from "./scope.js";
 
 const START_CHECK_TIMEOUT = 1000;
 
-/** `loaded` is what this proxy's config said before; it is absent at a start. */
-export async function adoptConfig(view: PoolView, loaded?: Layout): Promise<void> {
+/** `previous` is what this proxy's config said before; it is absent at a start. */
+export async function adoptConfig(view: PoolView, previous?: { layout: Layout; scope: Scope }): Promise<void> {
   const { wanted, config, host, state: before } = view;
-  const scope = scopeOf(config);
+  const [loaded, scope] = [previous?.layout, scopeOf(config)];
   const edited = !config.discovery && JSON.stringify(loaded) !== JSON.stringify(wanted);
-  const rescoped = before.scope === undefined || scopeChanges(before.scope, scope).length > 0;
+  const known = previous?.scope ?? before.scope;
+  const rescoped = known === undefined || scopeChanges(known, scope).length > 0;
   if (edited || rescoped) {
     const hold = edited && !loaded && (await awaitsReshard(view));
     const change = (state: PoolState) => {
-      if (state.move && state.scope) refuseDuringMove(config.name, scopeChanges(state.scope, scope));
+      if (rescoped) adoptScope(view, state, scope);
       if (edited) refuseLostName(view, state);
-      // A layout says nothing of servers that are found in another way.
-      if (config.discovery || (state.scope ?? scope).kind !== scope.kind) {
-        Object.assign(state, { layout: undefined, abandoned: undefined, tangled: undefined, superseded: [] });
-      }
       if (edited) sweepAfter(view, state, () => adoptEdit(state, { wanted, loaded, hold }));
-      state.scope = scope;
     };
     await view.update(change).catch((error) => {
       // With nothing stored yet the config applies by itself.
@@ -42,6 +38,23 @@ export async function adoptConfig(view: PoolView, loaded?: Layout): Promise<void
   host.logger.warn(
     `the config's servers for pool ${config.name} are not in use, because its keys are laid out for ${namesOf(view.layout())}. ${remedy}`,
   );
+}
+
+function adoptScope({ config, peers, wanted }: PoolView, state: PoolState, scope: Scope): void {
+  const old = state.scope ?? scope;
+  state.scope = scope;
+  if (state.move) refuseDuringMove(config.name, scopeChanges(old, scope));
+  if (old.kind === scope.kind) return;
+  const bySentinel = old.kind === "sentinels" || scope.kind === "sentinels";
+  if (bySentinel && peers.some(({ live }) => live)) {
+    throw new Error(
+      `pool ${config.name}: proxies that share state cannot switch to or from sentinels one by one; stop the others first`,
+    );
+  }
+  state.abandoned = state.tangled = undefined;
+  // Sentinel has names in place of addresses, and discovery has not kept the layout up to date.
+  const isStale = old.kind === "discovery" && !state.superseded.includes(fingerprint(wanted));
+  if (bySentinel || isStale) state.layout = undefined;
 }
 
 /** A server with no name of its own is named by its address, so writing its spare in its place would move keys. */

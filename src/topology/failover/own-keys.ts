@@ -1,7 +1,7 @@
 /** Which of a server's keys are one pool's, when other pools may use the server too. */
 import type { Redis } from "ioredis";
 import type { Address, PoolConfig } from "../../config/model.js";
-import { poolDatabases, scanKeys } from "../keyspace.js";
+import { isLock, poolDatabases, scanKeys } from "../keyspace.js";
 import { hasAddress, named } from "../layout.js";
 import type { PoolView } from "./pool-view.js";
 
@@ -17,12 +17,21 @@ function siblingsOn(view: PoolView, address: Address): PoolConfig[] {
   );
 }
 
+/** A pool whose keys on that server cannot be told from this one's. */
+export function sharerOf(view: PoolView, address: Address, purpose: Purpose): PoolConfig | undefined {
+  const { redis_db, key_prefix } = view.config;
+  if (key_prefix) return undefined;
+  return siblingsOn(view, address).find(
+    (pool) => pool.redis_db === redis_db && (purpose === "move" || pool.rejoin !== "clean"),
+  );
+}
+
 /** The databases that hold keys, in order, but for those that other pools name. */
 export async function ownDatabases(view: PoolView, address: Address, redis: Redis, purpose: Purpose) {
-  const { redis_db, key_prefix } = view.config;
+  const { redis_db } = view.config;
   const siblings = siblingsOn(view, address);
-  const sharer = siblings.find((pool) => pool.redis_db === redis_db && (purpose === "move" || pool.rejoin !== "clean"));
-  if (sharer && !key_prefix) {
+  const sharer = sharerOf(view, address, purpose);
+  if (sharer) {
     throw new Error(
       `pool ${sharer.name} keeps its keys in database ${redis_db} of ${address} too; give each pool its own redis_db or key_prefix`,
     );
@@ -42,12 +51,12 @@ export async function* ownKeys(
   const { key_prefix, users } = view.config;
   const prefixes = key_prefix ? [key_prefix, ...users.flatMap((user) => user.key_prefix ?? [])] : [""];
   const starts = prefixes.map((prefix) => Buffer.from(prefix));
-  const isOwn = (key: Buffer) => starts.some((start) => start.equals(key.subarray(0, start.length)));
+  const isOwn = (key: Buffer) => !isLock(key) && starts.some((start) => start.equals(key.subarray(0, start.length)));
   for (const db of await ownDatabases(view, address, redis, purpose)) {
     if (db < resume.db) continue;
     await redis.select(db);
     for await (const { keys, cursor } of scanKeys(redis, db === resume.db ? resume.cursor : "0")) {
-      yield { db, keys: key_prefix ? keys.filter(isOwn) : keys, next: { db: cursor === "0" ? db + 1 : db, cursor } };
+      yield { db, keys: keys.filter(isOwn), next: { db: cursor === "0" ? db + 1 : db, cursor } };
     }
   }
 }

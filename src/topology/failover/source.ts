@@ -23,6 +23,7 @@ import { type FailoverHost, PoolView } from "./pool-view.js";
 import { Probe, probeName } from "./probe.js";
 import { rejoin, returning } from "./rejoin.js";
 import { announceMove, announceOutages, announceReach, describeNodes } from "./report.js";
+import { scopeOf } from "./scope.js";
 import { overdue, takeOver } from "./takeover.js";
 
 const [MIN_INTERVAL, MAX_INTERVAL] = [20, 1000];
@@ -91,7 +92,7 @@ export class FailoverSource implements TopologySource {
     const [previous, loaded] = [view.config, view.wanted];
     view.config = config;
     try {
-      await adoptConfig(view, loaded);
+      await adoptConfig(view, { layout: loaded, scope: scopeOf(previous) });
     } catch (error) {
       view.config = previous;
       throw error;

@@ -170,7 +170,7 @@ export async function startReshard(view: PoolView, to: Layout, options: ReshardO
     if (!abandoned) await clearStrays(view, ...both, options.dropStrays === true);
     // Functions are data that no key carries along.
     const [sources, targets] = both.map((side) => addressesOf(side));
-    for (const address of targets) await supplyFunctions(view, sources, address);
+    for (const address of targets) if (!sources.includes(address)) await supplyFunctions(view, sources, address, true);
     // Asked beforehand too, so that clients are not held for a proxy that is silent already.
     await view.update((state) => Object.assign(state, { rollCalls: (state.rollCalls ?? 0) + 1 }));
     const problem = await rollCall(view, ROLL_CALL_TIMEOUT);
