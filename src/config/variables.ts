@@ -3,7 +3,7 @@ import { isRecord } from "./yaml.js";
 
 export type Environment = Record<string, string | undefined>;
 
-const REFERENCE = /\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}/g;
+const REFERENCE = /\$\{([A-Za-z_]\w*)(?:(:?[-?+=])([^}]*))?\}/g;
 const ESCAPE = "$${";
 
 /** Applies `change` to every text value of a tree. */
@@ -19,11 +19,13 @@ function lookUp(env: Environment, name: string): string | undefined {
   return Object.hasOwn(env, name) ? env[name] : undefined;
 }
 
-/** The native rules: `${VAR}` must be set, `${VAR:-text}` has a fallback, and `$${` is a literal `${`. */
+/** The native rules: `${VAR}` must be set, `${VAR:?}` not empty either, `${VAR:-text}` has a fallback, and `$${` is `${`. */
 export function expandVariables(text: string, env: Environment): string {
-  const expand = (_: string, name: string, fallback?: string) => {
+  const expand = (_: string, name: string, operator?: string, fallback = "") => {
     const value = lookUp(env, name);
-    if (fallback !== undefined) return value || fallback;
+    if (operator === ":-") return value || fallback;
+    if (operator === ":?") return value || fail(`the environment variable ${name} is empty or not set; set it`);
+    if (operator !== undefined) fail(`only :- and :? may follow a variable's name; write ${ESCAPE} for a literal \${`);
     return value ?? fail(`the environment variable ${name} is not set; set it, or write ${ESCAPE} for a literal \${`);
   };
   return text

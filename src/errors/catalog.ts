@@ -9,6 +9,8 @@ export interface CatalogEntry {
 /** Every error reply of the proxy's own that has been defined, for the command support page. */
 export const catalog: CatalogEntry[] = [];
 
+const own = new WeakSet<Buffer>();
+
 type Parts = Record<string, string | number>;
 
 /** Defines an error reply. The text starts with its code, and names the thing, the cause and the remedy. */
@@ -17,7 +19,16 @@ export function proxyError<P extends Parts>(when: string, text: (parts: P) => st
 export function proxyError(when: string, text: string | ((parts: Parts) => string)): (parts: Parts) => Buffer {
   const render = typeof text === "string" ? () => text : text;
   catalog.push({ when, text: render(new Proxy({}, { get: (_, name) => `<${String(name)}>` })) });
-  return (parts) => error(render(parts));
+  return (parts) => {
+    const reply = error(render(parts));
+    own.add(reply);
+    return reply;
+  };
+}
+
+/** Whether this very reply was made by the proxy. */
+export function isOwnError(reply: Buffer): boolean {
+  return own.has(reply);
 }
 
 /** Thrown to end a command of several steps with this reply. */

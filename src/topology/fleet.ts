@@ -104,7 +104,7 @@ export class Fleet {
         stop();
         resolve();
       };
-      const timer = setTimeout(end, millis);
+      const timer = setTimeout(end, millis).unref();
       const stop = this.onChange(() => condition() && end());
     });
   }

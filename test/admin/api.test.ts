@@ -10,6 +10,7 @@ test("metrics count requests, errors, hits and latency by server and command", a
   await resp2.call("SET", ka, "text");
   await resp2.call("INCR", ka);
   await resp2.call("NOSUCH");
+  await resp2.pipeline([["SELECT", "x"], ["EXEC"], ["RENAME", ka, kb]]);
   for (const client of [resp2, resp3]) {
     await client.pipeline([...Array(1500).fill(["GET", ka]), ["GET", kb], ["MGET", ka, `{${ka}}x`, `{${ka}}y`]]);
   }
@@ -22,7 +23,8 @@ test("metrics count requests, errors, hits and latency by server and command", a
   expect(sumOf(text, "misses_total", { server: "b", command: "get" })).toBe(2);
   expect(["hits", "misses"].map((kind) => sumOf(text, `${kind}_total`, { command: "mget" }))).toEqual([2, 4]);
   expect(sumOf(text, "errors_total", { server: "a", command: "incr" })).toBe(1);
-  expect(sumOf(text, "errors_total", { server: "", command: "unknown" })).toBe(1);
+  for (const command of ["unknown", "select", "exec", "rename"])
+    for (const name of ["requests_total", "errors_total"]) expect(sumOf(text, name, { server: "", command })).toBe(1);
   expect(sumOf(text, "request_duration_seconds_bucket", { ...getOnA, le: "+Inf" })).toBe(3000);
   expect(sumOf(text, "request_duration_seconds_count", getOnA)).toBe(3000);
   expect(sumOf(text, "request_duration_seconds_sum", getOnA)).toBeGreaterThan(0);

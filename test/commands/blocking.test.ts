@@ -194,3 +194,10 @@ test("what a waiter takes from the destination of a move does not come back", as
   await moved;
   expect([taken.sort(), await other.call("DBSIZE")]).toEqual([members.sort(), 0]);
 });
+
+test("a WAIT that need not block is answered after its client has closed its side", async () => {
+  const client = await pool.raw();
+  client.write(`SET ${a} 1\r\nWAIT 0 0\r\nSET ${b} 1\r\n`);
+  client.end();
+  expect(await many(3, () => client.next())).toEqual(["OK", 0, "OK"]);
+});

@@ -63,3 +63,10 @@ test("a password from a variable that is unset or empty is refused", () => {
   expect(refusal(content)).toMatch(":6: pools.main.redis_auth: the environment variable PW is not set");
   expect(refusal(content, { PW: "" })).toMatch(":6: pools.main.redis_auth: is empty");
 });
+
+test("the shell's other forms of a variable never pass for a password", () => {
+  const mandatory = withPool('redis_auth: "${PW:?must be set}"');
+  expect(load(mandatory, { PW: "x" }).pools.main.redis_auth).toBe("x");
+  expect(refusal(mandatory)).toMatch("the environment variable PW is empty or not set");
+  expect(refusal(withPool("redis_auth: ${PW-x}"))).toMatch("only :- and :? may follow");
+});

@@ -335,3 +335,11 @@ test("two workers follow a slot to a node that joined after their map was read, 
   cli.signal("SIGTERM");
   expect(await cli.exit).toMatchObject({ code: 0 });
 });
+
+test("a sharded message in a transaction goes to its channel's slot", async () => {
+  const client = await proxy.raw();
+  const exec = async (...commands) => (await client.pipeline([["MULTI"], ...commands, ["EXEC"]])).at(-1);
+  const channels = spread("sharded:");
+  for (const channel of channels) expect(await exec(["SPUBLISH", channel, 1])).toEqual([0]);
+  expect(await exec(["INCR", channels[0]], ["SPUBLISH", channels[1], 1])).toEqual([1, 0]);
+});

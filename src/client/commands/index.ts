@@ -1,4 +1,6 @@
 import type { CommandDef } from "../../commands/table.js";
+import { isServerLost } from "../../errors/backend.js";
+import { isOwnError, replyOf } from "../../errors/catalog.js";
 import { isError } from "../../resp/decode.js";
 import type { Request } from "../../routes/request.js";
 import type { Client } from "../client.js";
@@ -32,11 +34,15 @@ export function isLocal(def: CommandDef): boolean {
 /** Runs a command that has been admitted. */
 export function execute(client: Client, request: Request): Outcome {
   const handler = handlers.get(request.def.name);
-  if (handler === undefined) return route(client, request);
-  const outcome = handler(client, request);
-  // The servers' meters count EXEC and WATCH.
-  if (request.def.name !== "exec" && request.def.name !== "watch") {
-    client.pool.monitor?.local(request.def.name, Buffer.isBuffer(outcome) && isError(outcome));
-  }
-  return outcome;
+  const outcome = (handler ?? route)(client, request);
+  const { monitor } = client.pool;
+  if (monitor === undefined) return outcome;
+  const { name } = request.def;
+  // The servers' meters count what was sent to them, or was meant to be.
+  const isRouted = outcome instanceof Promise && (handler === undefined || name === "exec" || name === "watch");
+  const count = (reply: Buffer) => {
+    if (!isRouted || (isOwnError(reply) && !isServerLost(reply))) monitor.local(name, isError(reply));
+    return reply;
+  };
+  return outcome instanceof Promise ? outcome.then(count, (thrown) => count(replyOf(thrown))) : count(outcome);
 }

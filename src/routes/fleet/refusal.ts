@@ -32,5 +32,8 @@ export function refusalIn(reply: Buffer): Refusal | undefined {
 export function withoutRedirect(reply: Buffer, server: string): Buffer {
   const kind = refusalIn(reply)?.kind;
   if (kind !== "moved" && kind !== "ask") return reply;
-  return unavailable({ server, cause: "the key has left it, and could not be followed in order and in time" });
+  return unavailable({
+    server,
+    cause: "the key's slot is migrating or has moved, and could not be followed in order and in time",
+  });
 }

@@ -15,10 +15,15 @@ const ANY = -1;
 
 /** The unit that a command needs: ANY if it names no key, undefined if it needs several. */
 export function unitNeeded(fleet: Fleet, request: Request): number | undefined {
-  const [key] = request.keys;
+  const key = request.keys[0] ?? slottedChannel(fleet, request);
   if (key === undefined)
     return request.def.shape === "everywhere" && !isFree(request) && !isSingle(fleet) ? undefined : ANY;
   return spansUnits(fleet, request) || foreignPatterns(fleet, request, key).length > 0 ? undefined : fleet.unitOf(key);
+}
+
+/** A Cluster holds a sharded channel to the rules of a key. */
+function slottedChannel(fleet: Fleet, request: Request): Buffer | undefined {
+  return fleet.isCluster && request.def.name === "spublish" ? request.arg(1) : undefined;
 }
 
 /** In a transaction these need only one server: WAIT does not wait, and other servers get a script on demand. */
@@ -41,6 +46,8 @@ export async function transact(sharding: Sharding, request: Request): Promise<Bu
   if (lost) return nilArray(request.protocol);
 
   const units = batch.map((part) => unitNeeded(fleet, part));
+  if (decidingKey(request) === undefined)
+    request.routingKey = batch.map((part) => slottedChannel(fleet, part)).find(Boolean);
   const key = decidingKey(request);
   const home = key === undefined ? ANY : fleet.unitOf(key);
   const isLocal = units.every((unit) => unit === ANY || unit === home);

@@ -2,7 +2,7 @@ import { noServers } from "../../errors/backend.js";
 import { elements, isAggregate, isError, number } from "../../resp/decode.js";
 import { array, integer } from "../../resp/encode.js";
 import type { Request } from "../request.js";
-import { AGAIN } from "../route.js";
+import { AGAIN, LEFT } from "../route.js";
 import { stoppedReply, waitOnLease } from "./blocking.js";
 import type { Sharding } from "./context.js";
 import { scratchKey } from "./scratch.js";
@@ -27,7 +27,11 @@ export function waitForReplicas({ fleet }: Sharding, request: Request): Promise<
       wait.stop("left");
       throw thrown;
     });
-    if (wait.reason !== undefined && wait.reason !== "timeout") return stoppedReply(wait.reason, request);
+    // A client that has closed its side still gets what the servers could answer at once.
+    const isLeaving = wait.reason === "left" || wait.reason === "closing";
+    const answered =
+      wait.reason === "timeout" || (isLeaving && replies.every((reply) => reply !== LEFT && !isError(reply)));
+    if (wait.reason !== undefined && !answered) return stoppedReply(wait.reason, request);
     const failure = replies.find((reply) => reply === AGAIN || isError(reply));
     if (failure !== undefined) return failure;
     if (!isAggregate(replies[0])) return least(replies);
