@@ -30,6 +30,27 @@ test("two proxies that prefer different spares give a name to the same one", asy
   await reaches(proxies[0], "a", "up");
 });
 
+test("a rejoin right after a server's return holds, though no proxy has probed it yet", async () => {
+  const [store, a, b, c] = await startRedises(4);
+  const relay = await startRelay(a.address);
+  // With these settings, probes are a second apart.
+  const main = { servers: named([relay, b, c]), auto_eject_hosts: true, server_failure_limit: 1, rejoin: "manual" };
+  await relay.refuse();
+  const config = configFor({ server: store.address, refresh: 100 }, main);
+  const pools = [await startTestProxy(config), await startTestProxy(config)];
+  for (const pool of pools) {
+    await reaches(pool, "a", "removed");
+    await logged(pool, /is unreachable/);
+  }
+  await relay.restore();
+  await pools[0].proxy.rejoin("main", "a");
+  const stateOfA = ({ proxy }) => proxy.nodes("main")[0].state;
+  expect(stateOfA(pools[0])).toBe("up");
+  await logged(pools[1], /answers again/);
+  for (const pool of pools) await reaches(pool, "a", "up");
+  expect(pools[0].logs.filter(({ msg }) => /is ejected/.test(msg))).toHaveLength(1);
+});
+
 test("without the store a proxy serves by the last state and changes nothing, and refills a store that lost it", async () => {
   const [store, a, b, ...spares] = await startRedises(5);
   const main = { servers: named([a, b]), remove_timeout: 200, replacement_hosts: spares.map(({ address }) => address) };

@@ -64,6 +64,19 @@ export class Probe {
     this.current = this.overdue = this.waited = undefined;
   }
 
+  /** Forgets the failures so far, and asks again now. */
+  startOver(): void {
+    this.reconnect();
+    this.silence = this.failures = 0;
+    this.ping();
+  }
+
+  /** Counts a PING that the server answered on another connection. */
+  vouch(): void {
+    this.startOver();
+    this.answered("");
+  }
+
   close(): void {
     this.current?.closer.abort();
     this.overdue?.closer.abort();

@@ -46,7 +46,10 @@ export async function rejoin(view: PoolView, name: string, mode: "keep" | "clean
   };
   try {
     check(view.state);
-    if (!view.probes.get(address)?.healthy) await view.visit(address, (redis) => redis.ping(), CHECK_TIMEOUT);
+    if (!view.probes.get(address)?.healthy) {
+      await view.visit(address, (redis) => redis.ping(), CHECK_TIMEOUT);
+      view.probes.get(address)?.vouch();
+    }
     if (mode === "clean") await flush(view, address, isCurrent);
     await view.update((state) => {
       check(state);

@@ -178,6 +178,7 @@ export class FailoverSource implements TopologySource {
     const { revision } = view.host.ledger.state;
     if (this.recompute())
       this.delivery = Promise.all([this.delivery.catch(() => {}), view.host.publish(this.snapshot)]).then(() => {});
+    this.probeReturned();
     announceOutages(view, this.outages);
     announceMove(view, this.move);
     ({ outages: this.outages, move: this.move } = view.state);
@@ -190,6 +191,15 @@ export class FailoverSource implements TopologySource {
       },
       (error) => this.chores.warn(`workers did not take the new routes: ${messageOf(error)}`),
     );
+  }
+
+  /** Another proxy may have seen a server return first. The outage that has ended must not take it out again. */
+  private probeReturned(): void {
+    const { view } = this;
+    for (const { name, configured } of this.outages) {
+      const probe = view.probes.get(configured);
+      if (probe?.reachable === false && !named(view.state.outages, name)) probe.startOver();
+    }
   }
 
   /** Their logins are known by now, and clients are held until every proxy has reached them. */
