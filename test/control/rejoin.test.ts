@@ -93,6 +93,22 @@ test.for([
   }
 });
 
+test.for([
+  ["once", "+flushdb", "replaced"],
+  ["again and again", "-flushdb", "removed"],
+])("a failover waits for one more try at a spare whose flush fails %s", async ([, permission, outcome]) => {
+  const pool = await start({ rejoin: "clean" }, { spare: true });
+  await pool.cut();
+  await pool.write("old");
+  await pool.servers[3].call("ACL", "SETUSER", "default", "-flushdb");
+  await pool.relay.restore();
+  await logged(pool, /cannot flush/);
+  await pool.servers[3].call("ACL", "SETUSER", "default", permission);
+  await pool.write("new");
+  await pool.cut(outcome);
+  expect(await pool.values()).toEqual(new Set([null, "new"]));
+});
+
 test("an unfinished sweep outlives a restart, and holds back a second removal", async () => {
   const pool = await start({ rejoin: "clean" });
   await pool.cut();

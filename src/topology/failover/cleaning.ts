@@ -51,12 +51,13 @@ export function flush(view: PoolView, address: Address, stillOut: (state: PoolSt
 export async function flushSpare(view: PoolView, address: Address): Promise<void> {
   await view.confirm((peer) => peer.live);
   const awaitsFlush = (state: PoolState) => state.spent.some((spare) => spare.address === address && spare.flush);
-  view.flushRefused.delete(address);
+  const failures = view.failedFlushes.get(address) ?? 0;
+  view.failedFlushes.delete(address);
   try {
     // The config may have made a server of it since.
     await flush(view, address, (state) => awaitsFlush(state) && !hasAddress(view.routes(state), address));
   } catch (error) {
-    view.flushRefused.add(address);
+    view.failedFlushes.set(address, failures + 1);
     throw error;
   }
   await view.update((state) => {

@@ -41,8 +41,8 @@ export class PoolView {
   follows = 0;
   /** Goes up whenever `host.resolve` may give other answers. */
   relocations = 0;
-  /** Spares whose last flush failed: a failover does not wait for the next try. */
-  readonly flushRefused = new Set<Address>();
+  /** How many flushes of a spare have failed in a row. Absent while one is under way. */
+  readonly failedFlushes = new Map<Address, number>();
 
   constructor(
     public config: PoolConfig,

@@ -11,6 +11,8 @@ import { ownKeys } from "./own-keys.js";
 import type { PoolView } from "./pool-view.js";
 
 const SPARE_TIMEOUT = 1000;
+/** A flush asks the other servers who they are, so the outage itself can fail the first try. */
+const FLUSH_TRIES = 2;
 
 function verdict(view: PoolView, address: Address): "timeout" | "ejected" | undefined {
   const { remove_timeout, auto_eject_hosts, server_failure_limit } = view.config;
@@ -79,7 +81,7 @@ async function replace(view: PoolView, route: ServerRoute, warn: (problem: strin
     if (isTaken(view, address, seen)) continue;
     // A flush under way would wipe what clients write.
     const cleaning = view.state.spent.some((spare) => spare.address === address && spare.flush);
-    if (cleaning && probe?.healthy && !view.flushRefused.has(address)) return true;
+    if (cleaning && probe?.healthy && (view.failedFlushes.get(address) ?? 0) < FLUSH_TRIES) return true;
     try {
       if (probe?.reachable === false) throw new Error(probe.problem);
       if (spentBy(seen, address).some(({ flush }) => flush)) throw new Error("it has yet to be flushed");
